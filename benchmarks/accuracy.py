@@ -1,0 +1,127 @@
+"""Score the default stack, its members and the peers on held-out rows."""
+
+import argparse
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy.stats import gmean
+from sklearn.metrics import mean_pinball_loss
+
+from benchmarks import datasets
+from benchmarks.peers import OPTIONAL_PEERS, PEERS
+from benchmarks.store import ResultStore, print_table
+
+ALL_PEERS = PEERS | OPTIONAL_PEERS
+SIMPLE_ENSEMBLES = ["global coarse", "average", "median"]
+Prediction = tuple[str, np.ndarray, float]
+
+
+def score(y: np.ndarray, raw: np.ndarray, levels: np.ndarray) -> dict[str, float]:
+    """Score sorted rows, without our own metrics, so that all models get one judge."""
+    q = np.sort(raw, axis=1)
+    lower, upper = (q[:, np.argmin(abs(levels - level))] for level in (0.1, 0.9))
+    losses = [mean_pinball_loss(y, q[:, i], alpha=t) for i, t in enumerate(levels)]
+    return {
+        "pinball": float(np.mean(losses)),
+        "coverage": float(np.mean((lower <= y) & (y <= upper))),
+        "length": float(np.mean(upper - lower)),
+        "crossing": float(np.mean((np.diff(raw) < 0).any(axis=1))),
+    }
+
+
+def _stack_and_its_parts(
+    data: datasets.Split, levels: np.ndarray, seed: int, n_jobs: int
+) -> Iterator[Prediction]:
+    import quantile_ensemble as qe
+
+    with tempfile.TemporaryDirectory() as cache:
+        stack = qe.StackingQuantileRegressor(
+            quantiles=levels, n_jobs=n_jobs, random_state=seed, memory=cache
+        )
+        start = time.perf_counter()
+        q = stack.fit(data.X_train, data.y_train).predict_quantiles(data.X_test)
+        seconds = time.perf_counter() - start
+        for name, member in stack.named_estimators_.items():
+            yield name, member.predict_quantiles(data.X_test), np.nan
+        simple = [
+            qe.GlobalAggregator(granularity="coarse"),
+            qe.AverageAggregator(),
+            qe.MedianAggregator(),
+        ]
+        for name, aggregator in zip(SIMPLE_ENSEMBLES, simple, strict=True):
+            stack.set_params(aggregator=aggregator).fit(data.X_train, data.y_train)
+            yield name, stack.predict_quantiles(data.X_test), np.nan
+    # Last, because a resumed run takes this record to mean that all are there.
+    yield "stack", q, seconds
+
+
+def predictions(
+    model: str, data: datasets.Split, levels: np.ndarray, seed: int, n_jobs: int
+) -> Iterator[Prediction]:
+    """Fit a model, and yield a name, test quantiles and seconds for each part of it."""
+    if model == "stack":
+        yield from _stack_and_its_parts(data, levels, seed, n_jobs)
+        return
+    start = time.perf_counter()
+    q = ALL_PEERS[model](data.X_train, data.y_train, levels, seed, n_jobs)(data.X_test)
+    yield model, q, time.perf_counter() - start
+
+
+def report(results: pd.DataFrame, sets: list[str]) -> None:
+    """Print each score as a table of models by sets, and the ratios between models."""
+    results = results[results["set"].isin(sets)]
+    means = results.groupby(["model", "set"], sort=False).mean()
+    tables = {name: means[name].unstack()[sets] for name in means}
+    pinball = tables["pinball"]
+    print_table("Pinball", pinball, ".4f")
+    print_table("Coverage of the 80% interval", tables["coverage"], ".2f")
+    print_table("Share of rows that cross", tables["crossing"], ".2f")
+    print_table("Seconds", tables["seconds"].dropna(how="all"), ".1f")
+    for title, rivals in [("peer", ALL_PEERS), ("simple ensemble", SIMPLE_ENSEMBLES)]:
+        if pinball.index.isin(rivals).any():
+            ratios = pinball / pinball[pinball.index.isin(rivals)].min()
+            ratios["geometric mean"] = gmean(ratios, axis=1)
+            print_table(f"Pinball over the best {title}'s", ratios)
+
+
+def main() -> None:
+    """Run what the store lacks, and print the tables."""
+    models = ["stack", *PEERS]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("data_dir", type=Path)
+    parser.add_argument("--sets", nargs="+", default=["uci"], help="sets or suites")
+    parser.add_argument(
+        "--models", nargs="+", default=models, choices=[*models, *OPTIONAL_PEERS]
+    )
+    parser.add_argument("--deciles", action="store_true", help="9 levels, not 99")
+    parser.add_argument("--splits", type=int, help="default: 5, or 1 for a large set")
+    parser.add_argument("--n-jobs", type=int, default=-1)
+    parser.add_argument("--output", type=Path, default=Path("results"))
+    args = parser.parse_args()
+    if "AutoGluon" in args.models and not args.deciles:
+        parser.error("AutoGluon does not finish 99 levels: add --deciles.")
+
+    levels = np.arange(1, 10) / 10 if args.deciles else np.arange(1, 100) / 100
+    store = ResultStore(args.output / f"accuracy_{len(levels)}.jsonl")
+    sets = datasets.expand_suites(args.sets)
+    for name in sets:
+        X, y = datasets.load(name, args.data_dir)
+        for seed in range(args.splits) if args.splits else datasets.default_seeds(len(y)):
+            data = datasets.split(X, y, seed)
+            for model in args.models:
+                if store.has(set=name, seed=seed, model=model):
+                    continue
+                for part, q, seconds in predictions(
+                    model, data, levels, seed, args.n_jobs
+                ):
+                    scores = score(data.y_test, q, levels)
+                    store.add(set=name, seed=seed, model=part, seconds=seconds, **scores)
+    report(store.frame(), sets)
+
+
+if __name__ == "__main__":
+    main()

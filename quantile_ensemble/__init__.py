@@ -1,0 +1,83 @@
+"""Calibrated predictive distributions from stacked quantile models."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from quantile_ensemble import isotonic, metrics
+from quantile_ensemble._wrappers import predict_quantiles
+from quantile_ensemble.aggregators._baselines import (
+    AverageAggregator,
+    LinearPoolAggregator,
+    MedianAggregator,
+)
+from quantile_ensemble.aggregators._forecasts import stack_forecasts
+from quantile_ensemble.aggregators._qra import FQRAAggregator, QRAAggregator
+from quantile_ensemble.conformal._cv_plus import CQRCVPlus
+from quantile_ensemble.conformal._split import SplitCQR
+from quantile_ensemble.models._adapter import QuantileAdapter
+from quantile_ensemble.models._forests import (
+    ExtraTreesQuantileRegressor,
+    RandomForestQuantileRegressor,
+)
+from quantile_ensemble.stacking import StackingQuantileRegressor
+
+if TYPE_CHECKING:
+    from quantile_ensemble.aggregators._learned import (
+        DeepQuantileAggregator,
+        GlobalAggregator,
+        LocalAggregator,
+    )
+    from quantile_ensemble.models._boosting import LGBMQuantileRegressor
+    from quantile_ensemble.models._nets import (
+        ConditionalGaussianRegressor,
+        DeepQuantileRegressor,
+        SimultaneousQuantileRegressor,
+    )
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "AverageAggregator",
+    "CQRCVPlus",
+    "ConditionalGaussianRegressor",
+    "DeepQuantileAggregator",
+    "DeepQuantileRegressor",
+    "ExtraTreesQuantileRegressor",
+    "FQRAAggregator",
+    "GlobalAggregator",
+    "LGBMQuantileRegressor",
+    "LinearPoolAggregator",
+    "LocalAggregator",
+    "MedianAggregator",
+    "QRAAggregator",
+    "QuantileAdapter",
+    "RandomForestQuantileRegressor",
+    "SimultaneousQuantileRegressor",
+    "SplitCQR",
+    "StackingQuantileRegressor",
+    "isotonic",
+    "metrics",
+    "predict_quantiles",
+    "stack_forecasts",
+]
+
+# These load torch or LightGBM, so they wait until they are asked for.
+_LAZY_MODULES = {
+    "ConditionalGaussianRegressor": "models._nets",
+    "DeepQuantileRegressor": "models._nets",
+    "SimultaneousQuantileRegressor": "models._nets",
+    "LGBMQuantileRegressor": "models._boosting",
+    "DeepQuantileAggregator": "aggregators._learned",
+    "GlobalAggregator": "aggregators._learned",
+    "LocalAggregator": "aggregators._learned",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _LAZY_MODULES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return [*__all__, "__version__"]

@@ -1,0 +1,1 @@
+"""The aggregators. Import them from the top-level package."""

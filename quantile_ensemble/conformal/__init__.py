@@ -1,0 +1,1 @@
+"""The conformal wrappers. Import them from the top-level package."""

@@ -1,0 +1,91 @@
+"""Conformalized quantile regression by CV+."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from quantile_ensemble._cross_fit import RowSet, cross_fit
+from quantile_ensemble._data import Data
+from quantile_ensemble._docstrings import with_shared_parameters
+from quantile_ensemble._parameters import Folds, Jobs, Verbosity
+from quantile_ensemble._splits import draw_folds
+from quantile_ensemble._typing import Split
+from quantile_ensemble._wrappers import is_frozen
+from quantile_ensemble.conformal._base import ConformalRegressor
+from quantile_ensemble.conformal._nested import fit_nested
+from quantile_ensemble.models._meta import ready_to_fit
+from quantile_ensemble.stacking import StackingQuantileRegressor
+
+
+@with_shared_parameters
+@dataclass(eq=False, repr=False, kw_only=True)
+class CQRCVPlus(ConformalRegressor):
+    """Calibrate every level on all the rows, with a model for each fold (CV+).
+
+    On exchangeable rows, an interval at 1 - α covers at least 1 - 2α - √(2/n), and in
+    practice near 1 - α (Barber et al., 2021). A level that the rows cannot bound is
+    infinite, with a warning.
+
+    Around a bare stack and with three or more folds, these folds replace the stack's
+    own ``cv`` and the stacks share their members' fits. Any other model is cloned whole.
+
+    Parameters
+    ----------
+    %(conformal)s
+    %(cv)s
+    %(bounds)s
+    %(n_jobs)s
+    %(verbose)s
+    %(random_state)s
+
+    Attributes
+    ----------
+    estimators_ : list of estimators
+        For each fold, the model fitted without it.
+    n_calibration_ : int
+        The number of calibration rows: the effective number, if they are weighted.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from quantile_ensemble import ExtraTreesQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = CQRCVPlus(ExtraTreesQuantileRegressor(), random_state=0).fit(X, y)
+    >>> model.predict_interval(X[:3], coverage=0.95).shape
+    (3, 2)
+    """
+
+    cv: Folds = 5
+    n_jobs: Jobs = None
+    verbose: Verbosity = 0
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if is_frozen(self._configured()):
+            raise ValueError("CV+ refits its model, so it cannot take a frozen one: use SplitCQR.")
+
+    def _fit(self, data: Data, rng: np.random.Generator) -> None:
+        folds = draw_folds(self.cv, data, rng)
+        _require_partition(folds, len(data))
+        model = ready_to_fit(self._configured(), rng, self.n_jobs)
+        if isinstance(model, StackingQuantileRegressor) and len(folds) > 2:
+            n_jobs, verbose = self.n_jobs or model.n_jobs, self.verbose or model.verbose
+            fits = fit_nested(model, data, folds, n_jobs, verbose)
+        else:
+            row_sets = [RowSet(train, test, keep_models=True) for train, test in folds]
+            clones = cross_fit({"estimator": model}, data, row_sets, self.quantiles_, self.n_jobs, self.verbose)
+            fits = [(fit.models["estimator"], fit.forecasts[:, 0]) for fit in clones]
+        self.estimators_ = [fitted for fitted, _ in fits]
+        self._calibrate(data, folds, fits)
+
+
+def _require_partition(folds: list[Split], n_rows: int) -> None:
+    tested = np.sort(np.concatenate([test for _, test in folds]))
+    if not np.array_equal(tested, np.arange(n_rows)) or any(
+        len(np.unique(train)) + len(test) != n_rows for train, test in folds
+    ):
+        raise ValueError(
+            "CV+ needs a partition: its guarantee rests on each row being held out exactly "
+            "once, from a model fitted on all the other folds. Use KFold or GroupKFold. "
+            "For ordered rows, calibrate a FrozenEstimator on the latest with SplitCQR."
+        )

@@ -1,0 +1,338 @@
+"""Scores of quantile forecasts. All take the truth, the quantiles and their levels."""
+
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+from sklearn.metrics import r2_score
+
+from quantile_ensemble import _levels
+from quantile_ensemble._data import check_vector, check_weights
+from quantile_ensemble._docstrings import with_shared_parameters
+from quantile_ensemble._parameters import check_value
+from quantile_ensemble._scorer import Metric, QuantileScorer
+from quantile_ensemble._typing import FloatArray
+
+__all__ = [
+    "calibration_error",
+    "coverage",
+    "crossing_rate",
+    "crps",
+    "d2_pinball_score",
+    "interval_length",
+    "interval_score",
+    "make_quantile_scorer",
+    "pinball_loss",
+    "proportion_of_variance_explained",
+    "weighted_interval_score",
+]
+
+
+@with_shared_parameters
+def pinball_loss(y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None) -> float:
+    """Mean of max(τ (y - q), (τ - 1)(y - q)) over rows and levels.
+
+    Parameters
+    ----------
+    %(forecasts)s
+
+    Examples
+    --------
+    >>> pinball_loss([1.0], [[0.0, 2.0]], [0.25, 0.75])
+    0.25
+    """
+    return float(_check(y, q, quantiles, sample_weight).pinball().mean())
+
+
+@with_shared_parameters
+def d2_pinball_score(
+    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None
+) -> float:
+    """One minus the pinball loss over that of the empirical quantiles of ``y``.
+
+    Parameters
+    ----------
+    %(forecasts)s
+
+    Examples
+    --------
+    >>> d2_pinball_score([0.0, 4.0], [[1.0], [3.0]], [0.5])
+    0.5
+    """
+    given = _check(y, q, quantiles, sample_weight)
+    constant = _levels.empirical_quantiles(given.y, given.levels, given.weight)
+    loss, baseline = given.pinball().sum(), given._replace(q=constant).pinball().sum()
+    return float(1 - loss / baseline if baseline else loss == 0)
+
+
+@with_shared_parameters
+def crps(y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None) -> float:
+    """Continuous ranked probability score: twice the integral of pinball over τ.
+
+    The integral is a trapezoid rule over the levels, with no loss at 0 and at 1.
+
+    Parameters
+    ----------
+    %(forecasts)s
+
+    Examples
+    --------
+    >>> crps([1.0], [[0.0, 1.0, 2.0]], [0.25, 0.5, 0.75])
+    0.25
+    """
+    given = _check(y, q, quantiles, sample_weight)
+    edges = np.r_[0, given.levels, 1]
+    return float(given.pinball() @ (edges[2:] - edges[:-2]))
+
+
+@with_shared_parameters
+def weighted_interval_score(
+    y: Any,
+    q: Any,
+    quantiles: Any = None,
+    *,
+    sample_weight: Any = None,
+    scaling: Literal["paper", "hub"] = "paper",
+) -> float:
+    """Weighted interval score (WIS) of levels that pair up around the median.
+
+    Parameters
+    ----------
+    %(forecasts)s
+    scaling : {"paper", "hub"}, default="paper"
+        "paper" is the sum of α times the interval score at α (Fakoor et al., 2023),
+        which is twice the summed pinball loss of the paired levels. "hub" is twice
+        the mean pinball loss, the median included (Bracher et al., 2021).
+
+    Examples
+    --------
+    >>> weighted_interval_score([1.0], [[0.0, 1.0, 2.0]], [0.25, 0.5, 0.75])
+    1.0
+    """
+    check_value("scaling", scaling, Literal["paper", "hub"])
+    given = _check(y, q, quantiles, sample_weight)
+    if not _levels.is_among(given.levels, 1 - given.levels).all():
+        raise ValueError(
+            "WIS needs the level 1 - τ for each level τ. Add those, or use pinball_loss."
+        )
+    if scaling == "hub":
+        return float(2 * given.pinball().mean())
+    is_paired = np.abs(given.levels - 0.5) > _levels.TOLERANCE
+    if not is_paired.any():
+        raise ValueError("WIS needs an interval, not the median alone: use pinball_loss.")
+    return float(2 * given.pinball()[is_paired].sum())
+
+
+@with_shared_parameters
+def interval_score(
+    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None, coverage: float = 0.8
+) -> float:
+    """Mean of (u - l) + (2 / α) dist(y, [l, u]), where α = 1 - coverage.
+
+    Parameters
+    ----------
+    %(forecasts)s
+    %(coverage)s
+
+    Examples
+    --------
+    >>> interval_score([3.0], [[0.0, 2.0]], coverage=0.5)
+    6.0
+    """
+    interval = _check_interval(y, q, quantiles, sample_weight, coverage)
+    return float(2 / (1 - coverage) * interval.pinball().sum())
+
+
+@with_shared_parameters
+def coverage(
+    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None, coverage: float = 0.8
+) -> float:
+    """Share of the rows whose central interval holds the observation.
+
+    Parameters
+    ----------
+    %(forecasts)s
+    %(coverage)s
+
+    Examples
+    --------
+    >>> coverage([1.0, 3.0], [[0.0, 2.0], [0.0, 2.0]])
+    0.5
+    """
+    interval = _check_interval(y, q, quantiles, sample_weight, coverage)
+    lower, upper = interval.q.T
+    return float(interval.mean((lower <= interval.y) & (interval.y <= upper)))
+
+
+@with_shared_parameters
+def interval_length(
+    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None, coverage: float = 0.8
+) -> float:
+    """Mean length of the central interval. ``y`` plays no part, and may be None.
+
+    Parameters
+    ----------
+    %(forecasts)s
+    %(coverage)s
+
+    Examples
+    --------
+    >>> interval_length(None, [[0.0, 2.0], [0.0, 4.0]])
+    3.0
+    """
+    interval = _check_interval(_or_zeros(y, q), q, quantiles, sample_weight, coverage)
+    return float(interval.mean(interval.q[:, 1] - interval.q[:, 0]))
+
+
+@with_shared_parameters
+def calibration_error(
+    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None
+) -> float:
+    """Mean distance between each level and the share of rows below its quantile.
+
+    Where observations equal their quantile, as counts do, any level between the
+    shares with and without them is right.
+
+    Parameters
+    ----------
+    %(forecasts)s
+
+    Examples
+    --------
+    >>> calibration_error([0.0, 1.0], [[2.0], [2.0]], [0.75])
+    0.25
+    """
+    given = _check(y, q, quantiles, sample_weight)
+    column = given.y[:, None]
+    observed = np.clip(given.levels, given.mean(column < given.q), given.mean(column <= given.q))
+    return float(np.abs(observed - given.levels).mean())
+
+
+@with_shared_parameters
+def crossing_rate(y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None) -> float:
+    """Share of the rows that decrease somewhere. ``y`` plays no part, and may be None.
+
+    Parameters
+    ----------
+    %(forecasts)s
+
+    Examples
+    --------
+    >>> crossing_rate(None, [[0.0, 2.0], [2.0, 0.0]], [0.1, 0.9])
+    0.5
+    """
+    given = _check(_or_zeros(y, q), q, quantiles, sample_weight)
+    return float(given.mean((given.q[:, 1:] < given.q[:, :-1]).any(axis=1)))
+
+
+@with_shared_parameters
+def proportion_of_variance_explained(
+    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None
+) -> float:
+    """R² of the median (PVE). With ``quantiles=None``, a 1-D ``q`` is the median.
+
+    Parameters
+    ----------
+    %(forecasts)s
+
+    Examples
+    --------
+    >>> proportion_of_variance_explained([0.0, 4.0], [1.0, 3.0])
+    0.75
+    """
+    if quantiles is None and np.ndim(q) == 1:
+        quantiles = [0.5]
+    median = _check(y, q, quantiles, sample_weight).at(np.array([0.5]))
+    return float(r2_score(median.y, median.q[:, 0], sample_weight=median.weight))
+
+
+def make_quantile_scorer(
+    metric: Metric | str = pinball_loss,
+    *,
+    quantiles: Any = None,
+    greater_is_better: bool | None = None,
+    **kwargs: Any,
+) -> QuantileScorer:
+    """Make a ``scoring=`` argument for searches and cross-validation.
+
+    Parameters
+    ----------
+    metric : callable or str, default=pinball_loss
+        A function of ``(y, q, quantiles)``, or the name of one in this module.
+    quantiles : array-like of float, default=None
+        The levels to predict. None means the two ends of the interval for a metric
+        that takes ``coverage``, and else the model's fitted levels.
+    greater_is_better : bool, default=None
+        If False, the score is the negated metric. None means True for coverage, D²
+        and PVE, and False for any other metric.
+    **kwargs
+        Passed on to the metric.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.model_selection import cross_val_score
+    >>> from quantile_ensemble import ExtraTreesQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> scorer = make_quantile_scorer(coverage, coverage=0.9)
+    >>> cross_val_score(ExtraTreesQuantileRegressor(), X, y, scoring=scorer).shape
+    (5,)
+    """
+    names = [name for name in __all__ if name != "make_quantile_scorer"]
+    function: Any = globals()[metric] if isinstance(metric, str) and metric in names else metric
+    if not callable(function):
+        raise ValueError(f"metric must be a function or one of {names}; got {metric!r}.")
+    if greater_is_better is None:
+        gains = (coverage, d2_pinball_score, proportion_of_variance_explained)
+        greater_is_better = function in gains
+    return QuantileScorer(function, quantiles, 1 if greater_is_better else -1, kwargs)
+
+
+class _Forecasts(NamedTuple):
+    """Checked input, by increasing level."""
+
+    y: FloatArray
+    q: FloatArray
+    levels: FloatArray
+    weight: FloatArray | None
+
+    def mean(self, values: np.ndarray) -> FloatArray:
+        return np.average(values, axis=0, weights=self.weight)
+
+    def pinball(self) -> FloatArray:
+        error = self.y[:, None] - self.q
+        return self.mean(np.maximum(self.levels * error, (self.levels - 1) * error))
+
+    def at(self, wanted: FloatArray) -> "_Forecasts":
+        return self._replace(q=_levels.interpolate(self.q, self.levels, wanted), levels=wanted)
+
+
+def _check(y: Any, q: Any, quantiles: Any, sample_weight: Any) -> _Forecasts:
+    levels = _levels.check_grid(None) if quantiles is None else _levels.check_levels(quantiles)
+    q = np.asarray(q, dtype=np.float64)
+    if q.ndim == 1 and len(levels) == 1:
+        q = q[:, None]
+    if q.ndim != 2 or q.shape[1] != len(levels) or not len(q):
+        raise ValueError(
+            f"q must have a row for each observation and a column for each of the "
+            f"{len(levels)} quantiles; got shape {q.shape}. Pass the levels of its columns."
+        )
+    if np.isnan(q).any():
+        raise ValueError("q contains NaN: drop or fill those rows.")
+    y, weight = check_vector(y, "y", len(q)), check_weights(sample_weight, len(q))
+    if weight is not None:  # Zero times an infinite bound would be NaN.
+        y, q, weight = y[weight > 0], q[weight > 0], weight[weight > 0]
+    order = np.argsort(levels)
+    return _Forecasts(y, q[:, order], levels[order], weight)
+
+
+def _check_interval(
+    y: Any, q: Any, quantiles: Any, sample_weight: Any, coverage: float
+) -> _Forecasts:
+    ends = _levels.interval_levels(coverage)
+    if quantiles is None and np.shape(q)[1:] == (2,):
+        quantiles = ends
+    return _check(y, q, quantiles, sample_weight).at(ends)
+
+
+def _or_zeros(y: Any, q: Any) -> Any:
+    return np.zeros(len(q)) if y is None else y

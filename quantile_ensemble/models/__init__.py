@@ -1,0 +1,1 @@
+"""The base models. Import them from the top-level package."""

@@ -1,0 +1,188 @@
+"""Quantiles by gradient boosting, with LightGBM."""
+
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import lightgbm as lgb
+import numpy as np
+from joblib import effective_n_jobs
+from scipy.special import ndtr, ndtri
+
+from quantile_ensemble._data import Data
+from quantile_ensemble._docstrings import with_shared_parameters
+from quantile_ensemble._levels import empirical_quantiles, interpolate
+from quantile_ensemble._parameters import Auto, Count, Jobs, NonNegative, Positive, Several, Share
+from quantile_ensemble._random import draw_seed
+from quantile_ensemble._splits import inner_folds
+from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble.models._base import StandardizedRegressor
+
+_N_FOLDS = 4
+_N_ANCHORS = 9
+_PATIENCE = 20
+
+
+@with_shared_parameters
+@dataclass(eq=False, repr=False, kw_only=True)
+class LGBMQuantileRegressor(StandardizedRegressor):
+    """Quantiles by LightGBM, around a boosted mean or with one booster for each level.
+
+    Parameters
+    ----------
+    %(quantiles)s
+    strategy : {"residual", "per_level"}, default="residual"
+        "residual" boosts the mean in four folds, then small quantile models of the
+        held-out residuals at up to nine levels, and interpolates. Both stages stop
+        early. "per_level" boosts the pinball loss at every level, as the paper does.
+    n_estimators : int or "auto", default="auto"
+        The most trees in a booster. "auto" is 100 for "per_level", else 300.
+    learning_rate : float, default=0.1
+        The shrinkage of each tree.
+    num_leaves : int or "auto", default="auto"
+        The most leaves in a tree. "auto" grows with the number of rows.
+    min_child_samples : int or "auto", default="auto"
+        The least rows in a leaf. "auto" grows with the number of rows.
+    min_child_weight : float, default=1e-3
+        The least summed Hessian in a leaf.
+    subsample : float, default=1.0
+        The share of rows that each tree sees.
+    colsample_bytree : float, default=1.0
+        The share of columns that each tree sees.
+    reg_alpha : float, default=0.0
+        The L1 penalty on leaf values.
+    reg_lambda : float, default=0.0
+        The L2 penalty on leaf values.
+    %(n_jobs)s
+    %(random_state)s
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> LGBMQuantileRegressor().fit(X, y).predict_quantiles(X[:3]).shape
+    (3, 99)
+    """
+
+    strategy: Literal["residual", "per_level"] = "residual"
+    n_estimators: Count | Auto = "auto"
+    learning_rate: Positive = 0.1
+    num_leaves: Several | Auto = "auto"
+    min_child_samples: Count | Auto = "auto"
+    min_child_weight: NonNegative = 1e-3
+    subsample: Share = 1.0
+    colsample_bytree: Share = 1.0
+    reg_alpha: NonNegative = 0.0
+    reg_lambda: NonNegative = 0.0
+    n_jobs: Jobs = None
+
+    def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
+        settings = self._settings(len(data), draw_seed(rng))
+        self._mean_boosters_: list[lgb.Booster] = []
+        if self.strategy == "per_level":
+            self._fit_per_level(data, settings)
+        else:
+            folds = inner_folds(_N_FOLDS, data, rng)
+            mean = self._fit_mean(data, folds, settings)
+            self._fit_residuals(data, mean, folds[0], settings)
+
+    def _fit_per_level(self, data: Data, settings: dict[str, Any]) -> None:
+        table = lgb.Dataset(data.X, self._scale_.winsorize(data.y), weight=data.weight, params=settings)
+        self._anchors_ = self.quantiles_
+        self._offsets_ = np.zeros(len(self._anchors_))
+        self._quantile_boosters_ = [
+            lgb.train(settings | _pinball(level), table, self._n_trees(100))
+            for level in self._anchors_
+        ]
+
+    def _fit_mean(self, data: Data, folds: list[Split], settings: dict[str, Any]) -> FloatArray:
+        """Boost the mean in each fold, and return the held-out predictions."""
+        table = lgb.Dataset(data.X, self._scale_.winsorize(data.y), weight=data.weight, params=settings)
+        result: Any = lgb.cv(
+            settings | {"objective": "l2"},
+            table,
+            self._n_trees(300),
+            folds=folds,
+            callbacks=[lgb.early_stopping(_PATIENCE, verbose=False)],
+            return_cvbooster=True,
+        )
+        mean = np.empty(len(data))
+        for booster, (_, test) in zip(result["cvbooster"].boosters, folds, strict=True):
+            self._mean_boosters_.append(lgb.Booster(model_str=booster.model_to_string()))
+            mean[test] = self._evaluate(self._mean_boosters_[-1:], data.X[test])[:, 0]
+        return mean
+
+    def _fit_residuals(
+        self, data: Data, mean: FloatArray, split: Split, settings: dict[str, Any]
+    ) -> None:
+        residuals = data.y - mean
+        self._anchors_ = _anchor_levels(self.quantiles_)
+        self._offsets_ = empirical_quantiles(residuals, self._anchors_, data.weight)
+        settings = settings | {
+            "num_leaves": 8,
+            "min_data_in_leaf": 20,
+            "learning_rate": 0.15,
+            "max_bin": 63,
+            "extra_trees": False,
+        }
+        table = lgb.Dataset(np.c_[data.X, mean], residuals, weight=data.weight, params=settings)
+        train, validation = (table.subset(rows.tolist()).construct() for rows in split)
+        self._quantile_boosters_ = []
+        for level, offset in zip(self._anchors_, self._offsets_, strict=True):
+            for part in (train, validation):
+                part.set_init_score(np.full(part.num_data(), offset))
+            booster = lgb.train(
+                settings | _pinball(level),
+                train,
+                min(self._n_trees(40), 40),
+                valid_sets=[validation],
+                callbacks=[lgb.early_stopping(5, verbose=False)],
+            )
+            self._quantile_boosters_.append(booster)
+
+    def _predict_standardized(self, features: FloatArray, levels: FloatArray) -> FloatArray:
+        mean = np.zeros((len(features), 1))
+        if self._mean_boosters_:
+            mean = self._evaluate(self._mean_boosters_, features).mean(axis=1, keepdims=True)
+            features = np.c_[features, mean]
+        q = mean + self._offsets_ + self._evaluate(self._quantile_boosters_, features)
+        return interpolate(np.sort(q), self._anchors_, levels)
+
+    def _evaluate(self, boosters: list[lgb.Booster], features: FloatArray) -> FloatArray:
+        threads = effective_n_jobs(self.n_jobs or 1)
+        return np.column_stack([np.asarray(b.predict(features, num_threads=threads)) for b in boosters])
+
+    def _n_trees(self, default: int) -> int:
+        return default if self.n_estimators == "auto" else self.n_estimators
+
+    def _settings(self, n_rows: int, seed: int) -> dict[str, Any]:
+        chosen = {"num_leaves": self.num_leaves, "min_data_in_leaf": self.min_child_samples}
+        return {
+            "num_leaves": int(np.clip(np.sqrt(n_rows) / 3, 4, 63)),
+            "min_data_in_leaf": int(np.clip(n_rows // 100, 2, 20)),
+            "min_data_in_bin": 1,
+            "learning_rate": self.learning_rate,
+            "min_sum_hessian_in_leaf": self.min_child_weight,
+            "bagging_fraction": self.subsample,
+            "bagging_freq": 1,
+            "feature_fraction": self.colsample_bytree,
+            "lambda_l1": self.reg_alpha,
+            "lambda_l2": self.reg_lambda,
+            "feature_pre_filter": False,
+            "num_threads": effective_n_jobs(self.n_jobs or 1),
+            # Column-wise histograms add up in one order, whatever the threads.
+            "force_col_wise": True,
+            "deterministic": True,
+            "seed": seed,
+            "verbosity": -1,
+        } | {name: value for name, value in chosen.items() if value != "auto"}
+
+
+def _pinball(level: float) -> dict[str, Any]:
+    return {"objective": "quantile", "alpha": level}
+
+
+def _anchor_levels(levels: FloatArray) -> FloatArray:
+    """Span the levels with a few that are evenly spaced in normal score."""
+    if len(levels) <= _N_ANCHORS:
+        return levels
+    return ndtr(np.linspace(ndtri(levels[0]), ndtri(levels[-1]), _N_ANCHORS))

@@ -1,0 +1,180 @@
+"""Quantile regression forests (Meinshausen, 2006) on scikit-learn's trees."""
+
+from dataclasses import dataclass, replace
+from itertools import pairwise
+from typing import Any, ClassVar, Literal
+
+import numpy as np
+from scipy.sparse import csr_array
+from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
+
+from quantile_ensemble._data import Data
+from quantile_ensemble._docstrings import with_shared_parameters
+from quantile_ensemble._encoding import TableEncoder
+from quantile_ensemble._parameters import Auto, Count, Jobs, Part, Seed, Several, Share
+from quantile_ensemble._random import draw_seed
+from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
+from quantile_ensemble._typing import FloatArray, Rows, Table
+from quantile_ensemble.base import BaseQuantileRegressor
+
+_CHUNK_ENTRIES = 2**21
+_SUM_TOLERANCE = 1e-10
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class ForestQuantileRegressor(BaseQuantileRegressor):
+    """Trees grown for the mean, and the training targets that each leaf holds."""
+
+    n_estimators: Count = 100
+    max_depth: Count | None = None
+    min_samples_split: Several | Share = 2
+    min_samples_leaf: Count | Part | Auto = "auto"
+    max_features: Count | Share | Literal["sqrt", "log2"] | None = 1.0
+    bootstrap: bool = False
+    max_samples: Count | Share | None = None
+    n_jobs: Jobs = None
+    random_state: Seed = None
+
+    _forest_class: ClassVar[Any]
+    _least_leaf: ClassVar[int]
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if self.max_samples is not None and not self.bootstrap:
+            raise ValueError("max_samples needs bootstrap=True.")
+
+    def _fit(self, data: Data, rng: np.random.Generator) -> None:
+        self._encoder_ = TableEncoder()
+        features = self._encoder_.fit_transform(data, rng)
+        leaf_size = self.min_samples_leaf
+        if leaf_size == "auto":
+            leaf_size = max(self._least_leaf, len(data) // 20_000)
+        self.forest_ = self._forest_class(
+            self.n_estimators,
+            max_depth=self.max_depth,
+            min_samples_split=self.min_samples_split,
+            min_samples_leaf=leaf_size,
+            max_features=self.max_features,
+            bootstrap=self.bootstrap,
+            max_samples=self.max_samples,
+            n_jobs=self.n_jobs,
+            random_state=draw_seed(rng),
+        )
+        scale = RobustScale(data.y)
+        target = drop_rounding_noise(scale.winsorize(scale.apply(data.y)))
+        self.forest_.fit(features, target, None if data.sample_weight is None else data.weight)
+
+        # Tied targets share a column, so a large leaf of ties is a single entry.
+        self._targets_, columns = np.unique(data.y, return_inverse=True)
+        self._leaf_weights_ = _leaf_weights(self._leaves(features), columns, data.weight)
+
+    def _leaves(self, features: FloatArray) -> Rows:
+        """Return each row's leaf in each tree, numbered through the whole forest."""
+        features = features.astype(np.float32)
+        trees = self.forest_.estimators_
+        offsets = np.cumsum([0] + [tree.tree_.node_count for tree in trees[:-1]])
+        return np.column_stack([t.apply(features, check_input=False) for t in trees]) + offsets
+
+    def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
+        leaves = self._leaves(self._encoder_.transform(X))
+        starts = self._leaf_weights_.indptr
+        entries = np.cumsum((starts[leaves + 1] - starts[leaves]).sum(axis=1))
+        cuts = np.flatnonzero(np.diff(entries // _CHUNK_ENTRIES)) + 1
+        parts = (_mix_leaves(part, self._leaf_weights_) for part in np.split(leaves, cuts))
+        return self._targets_[np.vstack([_quantile_columns(part, levels) for part in parts])]
+
+
+def _leaf_weights(leaves: Rows, columns: Rows, weight: FloatArray) -> csr_array:
+    """Return each leaf's distribution over the distinct targets."""
+    n_trees = leaves.shape[1]
+    leaves, weight = leaves.ravel().astype(np.int32), np.repeat(weight, n_trees)
+    share = weight / np.bincount(leaves, weight)[leaves]
+    return csr_array((share, (leaves, np.repeat(columns.astype(np.int32), n_trees))))
+
+
+def _mix_leaves(leaves: Rows, leaf_weights: csr_array) -> csr_array:
+    """Return Meinshausen's weights: for each row, the mean of its leaves' weights."""
+    n_rows, n_trees = leaves.shape
+    starts = np.arange(0, leaves.size + 1, n_trees, dtype=np.int32)
+    membership = csr_array(
+        (np.full(leaves.size, 1 / n_trees), leaves.ravel().astype(np.int32), starts),
+        shape=(n_rows, leaf_weights.shape[0]),
+    )
+    return (membership @ leaf_weights).sorted_indices()
+
+
+def _quantile_columns(weights: csr_array, levels: FloatArray) -> Rows:
+    """Find, in each row, the first column at which the summed weight reaches a level."""
+    result = np.empty((weights.shape[0], len(levels)), dtype=np.intp)
+    thresholds = levels - _SUM_TOLERANCE
+    for row, (start, stop) in enumerate(pairwise(weights.indptr.tolist())):
+        result[row] = start + weights.data[start : stop - 1].cumsum().searchsorted(thresholds)
+    return weights.indices[result]
+
+
+@with_shared_parameters
+@dataclass(eq=False, repr=False, kw_only=True)
+class RandomForestQuantileRegressor(ForestQuantileRegressor):
+    """Quantiles of the training targets that share a random forest's leaves with a row.
+
+    This is Meinshausen's estimate: each tree's leaf carries equal weight, spread over
+    all the training rows in it. Any level is computed exactly.
+
+    Parameters
+    ----------
+    %(quantiles)s
+    %(forest)s
+    %(n_jobs)s
+    %(random_state)s
+
+    Attributes
+    ----------
+    forest_ : RandomForestRegressor
+        The trees, grown on the encoded table.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> RandomForestQuantileRegressor().fit(X, y).predict_quantiles(X[:3]).shape
+    (3, 99)
+    """
+
+    n_estimators: Count = 50
+    max_features: Count | Share | Literal["sqrt", "log2"] | None = 0.4
+    bootstrap: bool = True
+
+    _forest_class = RandomForestRegressor
+    _least_leaf = 5
+
+
+@with_shared_parameters
+@dataclass(eq=False, repr=False, kw_only=True)
+class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
+    """Quantiles of the training targets that share extra trees' leaves with a row.
+
+    This is Meinshausen's estimate on extremely randomized trees, which by default are
+    grown deeper than the random forest's. Any level is computed exactly.
+
+    Parameters
+    ----------
+    %(quantiles)s
+    %(forest)s
+    %(n_jobs)s
+    %(random_state)s
+
+    Attributes
+    ----------
+    forest_ : ExtraTreesRegressor
+        The trees, grown on the encoded table.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> ExtraTreesQuantileRegressor().fit(X, y).predict_interval(X[:3]).shape
+    (3, 2)
+    """
+
+    _forest_class = ExtraTreesRegressor
+    _least_leaf = 1

@@ -1,0 +1,171 @@
+"""The three neural base models."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+
+import numpy as np
+import torch
+from scipy.special import ndtri
+from torch import nn
+
+from quantile_ensemble._data import Data
+from quantile_ensemble._docstrings import with_shared_parameters
+from quantile_ensemble._levels import empirical_quantiles, interpolate, is_among
+from quantile_ensemble._typing import FloatArray
+from quantile_ensemble.models._base import StandardizedRegressor
+from quantile_ensemble.models._embedding import Embedding
+from quantile_ensemble.nn._layers import MLP
+from quantile_ensemble.nn._losses import GaussianLoss, SampledPinballLoss
+from quantile_ensemble.nn._mixins import LayersMixin, NonCrossingMixin
+from quantile_ensemble.nn._networks import GaussianNetwork, QuantileNetwork, SimultaneousNetwork
+from quantile_ensemble.nn._training import evaluate
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class NetRegressor(LayersMixin, StandardizedRegressor):
+    """An MLP on the embedded table, with a head and a loss of the subclass's own."""
+
+    whiten: float = 0.0
+    n_bins: int = 1
+
+    def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
+        self._embedding_ = Embedding(data.X, self.whiten, self.n_bins)
+        features = data.X
+        if data.unlabeled is not None:
+            features = np.vstack([features, self._encoder_.transform(data.unlabeled)])
+        x = self._embedding_.transform(features)
+        module, criterion = self._build(self._make_mlp(len(data), x.shape[1], rng), data)
+        self._train(module, criterion, {"x": x}, data, rng)
+
+    def _evaluate(self, features: FloatArray, row_size: int, method: str = "forward", **options: torch.Tensor) -> FloatArray:
+        inputs = {"x": self._embedding_.transform(features)}
+        return evaluate(self.module_, inputs, row_size + self.width, method, **options)
+
+    @abstractmethod
+    def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
+        """Return the module and its criterion."""
+
+
+@with_shared_parameters
+@dataclass(eq=False, repr=False, kw_only=True)
+class ConditionalGaussianRegressor(NetRegressor):
+    """A net that predicts a normal distribution's mean and spread (CGN).
+
+    It is trained on the Gaussian log-likelihood. Any level is computed exactly.
+
+    Parameters
+    ----------
+    %(quantiles)s
+    %(layers)s
+    %(training)s
+    %(verbose)s
+    %(random_state)s
+
+    Attributes
+    ----------
+    %(trained)s
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> ConditionalGaussianRegressor().fit(X, y).predict_interval(X[:3]).shape
+    (3, 2)
+    """
+
+    def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
+        super()._fit_standardized(replace(data, y=self._scale_.winsorize(data.y)), rng)
+
+    def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
+        return GaussianNetwork(mlp), GaussianLoss()
+
+    def _predict_standardized(self, features: FloatArray, levels: FloatArray) -> FloatArray:
+        mean, log_std = self._evaluate(features, 2).T
+        return mean[:, None] + np.outer(np.exp(log_std), ndtri(levels))
+
+
+@with_shared_parameters
+@dataclass(eq=False, repr=False, kw_only=True)
+class SimultaneousQuantileRegressor(NetRegressor):
+    """A net that takes the level as an input (SQR).
+
+    It is trained on the pinball loss, at levels drawn anew for each row and step. Any
+    level is computed by the net, and kept between the neighbouring fitted levels.
+
+    Parameters
+    ----------
+    %(quantiles)s
+    %(layers)s
+    %(training)s
+    %(verbose)s
+    %(random_state)s
+
+    Attributes
+    ----------
+    %(trained)s
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> SimultaneousQuantileRegressor().fit(X, y).predict(X[:3], [0.025]).shape
+    (3, 1)
+    """
+
+    def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
+        return SimultaneousNetwork(mlp), SampledPinballLoss()
+
+    def _predict_standardized(self, features: FloatArray, levels: FloatArray) -> FloatArray:
+        def run(at: FloatArray) -> FloatArray:
+            return self._evaluate(features, len(at) * self.width, "quantiles", levels=torch.tensor(at))
+
+        # The whole grid is sorted, so that a level's value is the same in every call.
+        grid, is_fitted = self.quantiles_, is_among(self.quantiles_, levels)
+        fitted = np.sort(run(grid))
+        q = np.empty((len(features), len(levels)))
+        q[:, is_fitted] = interpolate(fitted, grid, levels[is_fitted])
+        if len(others := levels[~is_fitted]):
+            fences = np.pad(fitted, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
+            gap = np.searchsorted(grid, others)
+            q[:, ~is_fitted] = np.sort(np.clip(run(others), fences[:, gap], fences[:, gap + 1]))
+        return q
+
+
+@with_shared_parameters
+@dataclass(eq=False, repr=False, kw_only=True)
+class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
+    """A net with one output for each level (DQR).
+
+    It is trained on the pinball loss plus the crossing penalty. The residuals behind
+    an adaptive margin are those of the target around its median.
+
+    Parameters
+    ----------
+    %(quantiles)s
+    %(non_crossing)s
+    %(layers)s
+    %(training)s
+    %(verbose)s
+    %(random_state)s
+
+    Attributes
+    ----------
+    %(trained)s
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = DeepQuantileRegressor(isotonic="minmax", end_to_end=True)
+    >>> model.fit(X[:400], y[:400], X_unlabeled=X[400:]).predict_quantiles(X[400:]).shape
+    (42, 99)
+    """
+
+    def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
+        y = self._scale_.winsorize(data.y)
+        marginal = empirical_quantiles(y, self.quantiles_, data.weight)
+        return QuantileNetwork(mlp, marginal), self._make_loss(y, data.weight)
+
+    def _predict_standardized(self, features: FloatArray, levels: FloatArray) -> FloatArray:
+        q = self._make_isotonic(self._evaluate(features, len(self.quantiles_)))
+        return interpolate(q, self.quantiles_, levels)

@@ -1,0 +1,70 @@
+"""Layers with a leading axis of independent copies, which train as one product."""
+
+from itertools import pairwise
+
+import torch
+from torch import Tensor, nn
+
+
+class Noise:
+    """Random numbers from a seed of our own, on whichever device needs them."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+        self.generators: dict[torch.device, torch.Generator] = {}
+
+    def uniform(self, *shape: int, device: torch.device | str = "cpu") -> Tensor:
+        """Draw from [0, 1)."""
+        device = torch.device(device)
+        source = device if device.type == "cuda" else torch.device("cpu")
+        if source not in self.generators:
+            self.generators[source] = torch.Generator(source).manual_seed(self.seed)
+        generator = self.generators[source]
+        return torch.rand(shape, generator=generator, device=source, dtype=torch.float32).to(device)
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        # A generator is tied to its device, and a fitted model draws nothing.
+        return Noise, (self.seed,)
+
+
+class Linear(nn.Module):
+    """An affine map of (copies, rows, n_in). It starts at zero if given no noise."""
+
+    def __init__(self, n_copies: int, n_in: int, n_out: int, noise: Noise | None = None) -> None:
+        super().__init__()
+        weight, bias = torch.zeros(n_copies, n_in, n_out), torch.zeros(n_copies, 1, n_out)
+        if noise is not None:
+            weight = (2 * noise.uniform(*weight.shape) - 1) / n_in**0.5
+            bias = (2 * noise.uniform(*bias.shape) - 1) / n_in**0.5
+        self.weight, self.bias = nn.Parameter(weight), nn.Parameter(bias)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return torch.baddbmm(self.bias, x, self.weight)
+
+
+class MLP(nn.Module):
+    """Hidden layers, from (copies, rows, n_in) to (copies, rows, width)."""
+
+    def __init__(
+        self,
+        n_copies: int,
+        n_in: int,
+        n_layers: int,
+        width: int,
+        dropout: float,
+        activation: str,
+        noise: Noise,
+    ) -> None:
+        super().__init__()
+        sizes = [n_in] + [width] * n_layers
+        self.layers = nn.ModuleList(Linear(n_copies, *pair, noise) for pair in pairwise(sizes))
+        self.activation = {"elu": nn.ELU, "relu": nn.ReLU, "silu": nn.SiLU}[activation]()
+        self.n_copies, self.width, self.dropout, self.noise = n_copies, width, dropout, noise
+
+    def forward(self, x: Tensor) -> Tensor:
+        for layer in self.layers:
+            x = self.activation(layer(x))
+            if self.training and self.dropout:
+                is_kept = self.noise.uniform(*x.shape, device=x.device) >= self.dropout
+                x = x * (is_kept / (1 - self.dropout))
+        return x
