@@ -4,7 +4,6 @@ import argparse
 import tempfile
 import time
 from collections.abc import Iterator
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from scipy.stats import gmean
 from sklearn.metrics import mean_pinball_loss
 
 from benchmarks import datasets
+from benchmarks.measure import LEVELS, make_parser
 from benchmarks.peers import OPTIONAL_PEERS, PEERS
 from benchmarks.store import ResultStore, print_table
 
@@ -34,13 +34,16 @@ def score(y: np.ndarray, raw: np.ndarray, levels: np.ndarray) -> dict[str, float
 
 
 def _stack_and_its_parts(
-    data: datasets.Split, levels: np.ndarray, seed: int, n_jobs: int
+    data: datasets.Split, levels: np.ndarray, seed: int, args: argparse.Namespace
 ) -> Iterator[Prediction]:
     import quantile_ensemble as qe
 
     with tempfile.TemporaryDirectory() as cache:
         stack = qe.StackingQuantileRegressor(
-            quantiles=levels, n_jobs=n_jobs, random_state=seed, memory=cache
+            quantiles=levels,
+            n_jobs=args.n_jobs,
+            random_state=seed,
+            memory=args.memory or cache,
         )
         start = time.perf_counter()
         q = stack.fit(data.X_train, data.y_train).predict_quantiles(data.X_test)
@@ -60,14 +63,20 @@ def _stack_and_its_parts(
 
 
 def predictions(
-    model: str, data: datasets.Split, levels: np.ndarray, seed: int, n_jobs: int
+    model: str,
+    data: datasets.Split,
+    levels: np.ndarray,
+    seed: int,
+    args: argparse.Namespace,
 ) -> Iterator[Prediction]:
     """Fit a model, and yield a name, test quantiles and seconds for each part of it."""
     if model == "stack":
-        yield from _stack_and_its_parts(data, levels, seed, n_jobs)
+        yield from _stack_and_its_parts(data, levels, seed, args)
         return
     start = time.perf_counter()
-    q = ALL_PEERS[model](data.X_train, data.y_train, levels, seed, n_jobs)(data.X_test)
+    q = ALL_PEERS[model](data.X_train, data.y_train, levels, seed, args.n_jobs)(
+        data.X_test
+    )
     yield model, q, time.perf_counter() - start
 
 
@@ -91,36 +100,26 @@ def report(results: pd.DataFrame, sets: list[str]) -> None:
 def main() -> None:
     """Run what the store lacks, and print the tables."""
     models = ["stack", *PEERS]
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data_dir", type=Path)
-    parser.add_argument("--sets", nargs="+", default=["uci"], help="sets or suites")
+    parser = make_parser(__doc__, ["uci"])
     parser.add_argument(
         "--models", nargs="+", default=models, choices=[*models, *OPTIONAL_PEERS]
     )
     parser.add_argument("--deciles", action="store_true", help="9 levels, not 99")
-    parser.add_argument("--splits", type=int, help="default: 5, or 1 for a large set")
-    parser.add_argument("--n-jobs", type=int, default=-1)
-    parser.add_argument("--output", type=Path, default=Path("results"))
+    parser.add_argument("--memory", help="keep the members' fits in this directory")
     args = parser.parse_args()
     if "AutoGluon" in args.models and not args.deciles:
         parser.error("AutoGluon does not finish 99 levels: add --deciles.")
 
-    levels = np.arange(1, 10) / 10 if args.deciles else np.arange(1, 100) / 100
+    levels = np.arange(1, 10) / 10 if args.deciles else LEVELS
     store = ResultStore(args.output / f"accuracy_{len(levels)}.jsonl")
-    sets = datasets.expand_suites(args.sets)
-    for name in sets:
-        X, y = datasets.load(name, args.data_dir)
-        for seed in range(args.splits) if args.splits else datasets.default_seeds(len(y)):
-            data = datasets.split(X, y, seed)
-            for model in args.models:
-                if store.has(set=name, seed=seed, model=model):
-                    continue
-                for part, q, seconds in predictions(
-                    model, data, levels, seed, args.n_jobs
-                ):
-                    scores = score(data.y_test, q, levels)
-                    store.add(set=name, seed=seed, model=part, seconds=seconds, **scores)
-    report(store.frame(), sets)
+    for name, seed, data in datasets.each_split(args):
+        for model in args.models:
+            if store.has(set=name, seed=seed, model=model):
+                continue
+            for part, q, seconds in predictions(model, data, levels, seed, args):
+                scores = score(data.y_test, q, levels)
+                store.add(set=name, seed=seed, model=part, seconds=seconds, **scores)
+    report(store.frame(), datasets.expand_suites(args.sets))
 
 
 if __name__ == "__main__":

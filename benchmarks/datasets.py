@@ -1,5 +1,7 @@
 """The benchmark tables, and the split that every accuracy figure uses."""
 
+import argparse
+from collections.abc import Iterator
 from pathlib import Path
 from typing import NamedTuple
 
@@ -61,3 +63,11 @@ def split(X: pd.DataFrame, y: np.ndarray, seed: int) -> Split:
     X[numbers] = StandardScaler().fit(X.iloc[train][numbers]).transform(X[numbers])
     y = (y - y[train].mean()) / y[train].std()
     return Split(X.iloc[train], y[train], X.iloc[test], y[test])
+
+
+def each_split(args: argparse.Namespace) -> Iterator[tuple[str, int, Split]]:
+    """Yield the name, the seed and the rows of each split that a command asks for."""
+    for name in expand_suites(args.sets):
+        X, y = load(name, args.data_dir)
+        for seed in range(args.splits) if args.splits else default_seeds(len(y)):
+            yield name, seed, split(X, y, seed)

@@ -65,7 +65,11 @@ def _lightgbm(
 
     view = _numeric_view(X, impute=False)
     make = partial(
-        LGBMRegressor, objective="quantile", random_state=seed, n_jobs=n_jobs, verbose=-1
+        LGBMRegressor,
+        objective="quantile",
+        random_state=seed,
+        n_jobs=n_jobs,
+        verbose=-1,
     )
     features = view(X)
     models = [make(alpha=level).fit(features, y) for level in levels]

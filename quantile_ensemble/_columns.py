@@ -50,14 +50,18 @@ def infer_kind(column: Column) -> Kind:
         return "label"
     if values.dtype.kind != "O":
         return "date" if values.dtype.kind == "M" else "number"
-    if all(isinstance(v, Real | Decimal | np.bool_ | datetime.timedelta) for v in present):
+    if all(
+        isinstance(v, Real | Decimal | np.bool_ | datetime.timedelta) for v in present
+    ):
         return "number"
     try:
         numbers = present.astype(np.float64)
     except (TypeError, ValueError):
         return "date" if all(_to_seconds(v) is not None for v in present) else "label"
     # Whole numbers that were kept as text, and that repeat, are codes.
-    are_codes = np.all(numbers == np.round(numbers)) and 2 * len(set(present)) <= len(present)
+    are_codes = np.all(numbers == np.round(numbers)) and 2 * len(set(present)) <= len(
+        present
+    )
     return "label" if are_codes else "number"
 
 
@@ -69,7 +73,10 @@ def as_numbers(column: Column) -> FloatArray:
     if values.dtype.kind == "M":
         raise _wrong_kind(column, "numbers", "dates")
     if values.dtype.kind == "O":
-        cells = [v.total_seconds() if isinstance(v, datetime.timedelta) else v for v in values]
+        cells = [
+            v.total_seconds() if isinstance(v, datetime.timedelta) else v
+            for v in values
+        ]
         try:
             values = np.array(cells, dtype=np.float64)
         except (TypeError, ValueError) as error:
@@ -140,7 +147,9 @@ def _to_seconds(value: Any) -> float | None:
         moment = datetime.datetime.fromisoformat(text.replace("Z", "+00:00"))
     except ValueError:
         return None
-    return (moment.replace(tzinfo=moment.tzinfo or _EPOCH.tzinfo) - _EPOCH).total_seconds()
+    return (
+        moment.replace(tzinfo=moment.tzinfo or _EPOCH.tzinfo) - _EPOCH
+    ).total_seconds()
 
 
 def _wrong_kind(column: Column, expected: str, found: str) -> ValueError:

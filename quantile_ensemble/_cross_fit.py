@@ -52,7 +52,9 @@ def cross_fit(
     fits = []
     while results:
         fitted, forecasts = zip(*(results.pop(0) for _ in models), strict=True)
-        fits.append(Fits(dict(zip(models, fitted, strict=True)), np.stack(forecasts, 1)))
+        fits.append(
+            Fits(dict(zip(models, fitted, strict=True)), np.stack(forecasts, 1))
+        )
     return fits
 
 
@@ -74,7 +76,9 @@ def blaming(name: str) -> Iterator[None]:
         yield
     except Exception as error:
         kind = ValueError if isinstance(error, ValueError) else RuntimeError
-        raise kind(f"Model {name!r} failed with {type(error).__name__}: {error}") from error
+        raise kind(
+            f"Model {name!r} failed with {type(error).__name__}: {error}"
+        ) from error
 
 
 def _fit_and_forecast(

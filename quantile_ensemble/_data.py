@@ -63,7 +63,9 @@ def check_data(X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
 def check_vector(values: Any, name: str, n_rows: int) -> FloatArray:
     """Return one finite number for each row."""
     if values is None:
-        raise ValueError(f"This requires {name} to be passed, but the target y is None.")
+        raise ValueError(
+            f"This requires {name} to be passed, but the target y is None."
+        )
     array = np.asarray(values)
     if array.dtype.kind in "cmM" or np.ma.is_masked(values):
         raise ValueError(

@@ -7,19 +7,43 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _SHARED = {
-    "forecasts": """
+    "predictions": """
         y : array-like of shape (n_samples,)
             The observations.
         q : array-like of shape (n_samples, n_levels)
             The predicted quantiles.
         quantiles : array-like of shape (n_levels,), default=None
-            The level of each column. None means 0.01, 0.02, ..., 0.99.
+            The level of each column. None means 0.01, 0.02, ..., 0.99.""",
+    "sample_weight": """
         sample_weight : array-like of shape (n_samples,), default=None
             The weight of each row.""",
     "coverage": """
         coverage : float, default=0.8
             The nominal coverage of the central interval. With ``quantiles=None``, a
             ``q`` of two columns is that interval.""",
+    "displayed": """
+        estimator : estimator
+            A fitted quantile regressor, bare or wrapped.
+        X : table of shape (n_samples, n_features)
+            The rows, best those that the model has not seen.
+        y : array-like of shape (n_samples,)
+            The observations.""",
+    "binning": """
+        coverage : float, default=0.8
+            The nominal coverage of the central interval.
+        n_bins : int, default=5
+            The number of bins for numbers or times. Each label has a bin of its own.
+        name : str, default="observed"
+            The label of the points.""",
+    "heatmap": """
+        kind : {"models", "levels"}, default="models"
+            "models" shows each model's weight at each level. "levels" shows fine
+            weights by input and output level, averaged over the models.
+        names : sequence of str, default=None
+            The models' names. None means a stack's own, or numbers.""",
+    "ax": """
+        ax : matplotlib Axes, default=None
+            Where to draw. None makes a new figure.""",
     "quantiles": """
         quantiles : array-like of float, default=None
             Strictly increasing levels inside (0, 1), at most 10,000. None means 0.01,
@@ -52,22 +76,41 @@ _SHARED = {
             model, followed by any features (see :func:`stack_forecasts`). None means
             that each column is one model's point forecast.""",
     "forest": """
-        n_estimators : int
-            The number of trees.
+        n_estimators : int or "auto", default="auto"
+            The number of trees. "auto" is 100, and 50 from 5,000 rows up.
         max_depth : int, default=None
             The greatest depth of a tree.
         min_samples_split : int or float, default=2
             The least rows in a node that is split.
         min_samples_leaf : int, float or "auto", default="auto"
             The least rows in a leaf. "auto" grows on large tables, to bound memory.
-        max_features : int, float, "sqrt", "log2" or None
-            The encoded columns that each split chooses from.
+        max_features : int, float, "sqrt", "log2", "auto" or None
+            The encoded columns that each split chooses from. "auto" is 70% of them,
+            and a third from 5,000 rows up.
         bootstrap : bool
             Whether each tree is grown on a resample of the rows.
         max_samples : int or float, default=None
             The size of that resample.""",
+    "granularity": """
+        granularity : {"coarse", "medium", "fine"}, default="medium"
+            A weight for each model; for each model and level; or for each model, input
+            level and output level.""",
+    "head": """
+        head : {"separable", "dense"}, default="separable"
+            How fine weights are made. "separable" factors them, and is much faster.
+            "dense" has an output for each, as the paper does, and is limited to 200
+            million parameters.""",
+    "unskew": """
+        unskew : bool
+            Whether to learn a skewed target on a shifted logarithmic scale.""",
+    "embedding": """
+        n_bins : int
+            The pieces of each numeric column's piecewise-linear encoding. 1 adds none.
+        whiten : bool, default=True
+            Whether to add the whitened differences between nearly collinear columns,
+            where they predict the target.""",
     "layers": """
-        n_layers : int, default=2
+        n_layers : int
             The number of hidden layers.
         width : int
             The number of units in a hidden layer.
@@ -84,9 +127,9 @@ _SHARED = {
             The rows in a step. "auto" grows with the number of rows.
         max_steps : int or "auto", default="auto"
             The length of the schedule. "auto" grows with the number of rows.
-        patience : int
+        patience : int or "auto", default="auto"
             Stop after this many steps without a better validation loss. The best
-            weights are restored.
+            weights are restored. "auto" is a third of the schedule.
         validation_fraction : float, "auto" or None, default="auto"
             The share of rows, or of groups, held out to stop early. "auto" is a fifth,
             and less of a large table. None trains on all rows for ``max_steps``.

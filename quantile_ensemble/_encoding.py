@@ -50,7 +50,9 @@ class TableEncoder:
             ).fit(labels)
         # An identifier, which hardly ever repeats, has no mean to learn.
         counts = np.array([len(set(column)) for column in labels.T], dtype=int)
-        self.has_many = (counts > _FEW_LABELS) & (counts < 0.9 * len(data)) & self.use_target
+        self.has_many = (
+            (counts > _FEW_LABELS) & (counts < 0.9 * len(data)) & self.use_target
+        )
         means = self._fit_label_means(labels[:, self.has_many], data, rng)
 
         measures = np.hstack([self._impute(numbers), means])
@@ -119,7 +121,9 @@ class TableEncoder:
 
     def _assemble(self, measures: FloatArray, labels: np.ndarray) -> FloatArray:
         if self.scale is not None:
-            measures = drop_rounding_noise(self.scale.compress(self.scale.apply(measures)))
+            measures = drop_rounding_noise(
+                self.scale.compress(self.scale.apply(measures))
+            )
         if self.one_hot is None:
             return measures
         return np.hstack([measures, self.one_hot.transform(labels)])

@@ -18,7 +18,9 @@ TOLERANCE = 1e-12
 
 def check_levels(quantiles: Any) -> FloatArray:
     """Return levels, given in any order, as a new 1-D array."""
-    advice = "quantiles must be levels strictly between 0 and 1, such as [0.1, 0.5, 0.9]"
+    advice = (
+        "quantiles must be levels strictly between 0 and 1, such as [0.1, 0.5, 0.9]"
+    )
     try:
         levels = np.array(quantiles, dtype=np.float64, ndmin=1)
     except (TypeError, ValueError):

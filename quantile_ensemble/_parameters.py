@@ -44,13 +44,16 @@ _RATE = _number(Real, "a number in [0, 1)", lambda v: 0 <= v < 1)
 _SHARE = _number(Real, "a number in (0, 1]", lambda v: 0 < v <= 1)
 _JOBS = _number(Integral, "an integer other than 0", lambda v: v != 0)
 _SEED = _number(Integral, "an integer in [0, 2**32)", lambda v: 0 <= v < 2**32)
-_VERBOSITY = Rule("an integer of at least 0", lambda v: isinstance(v, Integral) and int(v) >= 0)
+_VERBOSITY = Rule(
+    "an integer of at least 0", lambda v: isinstance(v, Integral) and int(v) >= 0
+)
 _SPLITTER = Rule(
     "a splitter, or a list of (train, test) indices",
     lambda v: not isinstance(v, str) and (hasattr(v, "split") or np.iterable(v)),
 )
 _REGRESSOR = Rule(
-    "an instance of a regressor", lambda v: hasattr(v, "fit") and not isinstance(v, type)
+    "an instance of a regressor",
+    lambda v: hasattr(v, "fit") and not isinstance(v, type),
 )
 
 Count: TypeAlias = Annotated[int, _COUNT]

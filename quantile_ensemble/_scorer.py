@@ -28,7 +28,9 @@ class QuantileScorer:
         self.metric, self.sign, self.kwargs = metric, sign, kwargs
         self.weight_request: bool | str | None = True
 
-    def __call__(self, estimator: Estimator, X: Table, y: Any, sample_weight: Any = None) -> float:
+    def __call__(
+        self, estimator: Estimator, X: Table, y: Any, sample_weight: Any = None
+    ) -> float:
         levels = fitted_levels(estimator) if self.levels is None else self.levels
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         q = predict_quantiles(estimator, X, levels)
@@ -38,7 +40,9 @@ class QuantileScorer:
         options = "".join(f", {name}={value!r}" for name, value in self.kwargs.items())
         return f"make_quantile_scorer({getattr(self.metric, '__name__', self.metric)}{options})"
 
-    def set_score_request(self, *, sample_weight: bool | str | None) -> "QuantileScorer":
+    def set_score_request(
+        self, *, sample_weight: bool | str | None
+    ) -> "QuantileScorer":
         """Say whether, or under which name, routed weights reach the metric."""
         self.weight_request = sample_weight
         return self

@@ -21,7 +21,9 @@ def draw_folds(cv: Folds, data: Data, rng: np.random.Generator) -> list[Split]:
         folds = list(splitter.split(data.X, data.y, data.groups))
     else:
         folds = _renumber(list(splitter), data)
-    folds = [(np.asarray(train), np.asarray(test)) for train, test in folds if len(test)]
+    folds = [
+        (np.asarray(train), np.asarray(test)) for train, test in folds if len(test)
+    ]
     if not folds:
         raise ValueError("cv gave no test rows. If it is a generator, pass list(cv).")
     for train, test in folds:

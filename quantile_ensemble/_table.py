@@ -21,7 +21,9 @@ def check_table(X: Any) -> Table:
     """Return a data frame as it is, and anything else as a 2-D array or CSR matrix."""
     if as_frame(X) is not None:
         if 0 in X.shape:
-            raise ValueError(f"X needs at least one row and column; got shape {X.shape}.")
+            raise ValueError(
+                f"X needs at least one row and column; got shape {X.shape}."
+            )
         return X
     if hasattr(X, "collect"):
         raise TypeError("X is a lazy frame: pass X.collect().")

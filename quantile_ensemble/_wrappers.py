@@ -80,7 +80,9 @@ def layers(model: Estimator) -> list[Estimator]:
 def final_step(model: Estimator) -> Estimator:
     """Return the part of a model whose predictions come out unchanged."""
     parts = layers(model)
-    return next((p for p in parts if isinstance(p, TransformedTargetRegressor)), parts[-1])
+    return next(
+        (p for p in parts if isinstance(p, TransformedTargetRegressor)), parts[-1]
+    )
 
 
 def reach_final_step(model: Estimator, X: Table) -> tuple[Estimator, Table]:

@@ -61,7 +61,9 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     __metadata_request__predict: ClassVar = {"quantiles": True}
     __metadata_request__score: ClassVar = {"sample_weight": True}
 
-    def fit(self, X: Table, y: Any, sample_weight: Any = None, groups: Any = None) -> Self:
+    def fit(
+        self, X: Table, y: Any, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
         """Fit the model. If that fails or is interrupted, the model is left unfitted.
 
         Parameters
@@ -100,7 +102,9 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             One column for each level, in the order asked.
         """
         X = self._check_rows(X)
-        asked = self.quantiles_ if quantiles is None else _levels.check_levels(quantiles)
+        asked = (
+            self.quantiles_ if quantiles is None else _levels.check_levels(quantiles)
+        )
         levels, position = _levels.distinct(asked)
         self._before_predicting(levels)
         result = np.empty((X.shape[0], len(asked)))
@@ -128,7 +132,9 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         if quantiles is not None:
             return self.predict_quantiles(X, quantiles)
         check_is_fitted(self)
-        return self.predict_quantiles(X, 0.5 if len(self.quantiles_) > 1 else None)[:, 0]
+        return self.predict_quantiles(X, 0.5 if len(self.quantiles_) > 1 else None)[
+            :, 0
+        ]
 
     def predict_interval(self, X: Table, coverage: float = 0.8) -> FloatArray:
         """Predict the central interval.
@@ -165,9 +171,13 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         q = self.predict_quantiles(X)
         y = check_vector(np.full(len(q), y) if np.ndim(y) == 0 else y, "y", len(q))
         low, high = self._limits()
-        return np.select([y < low, y >= high], [0.0, 1.0], _levels.cdf(q, self.quantiles_, y))
+        return np.select(
+            [y < low, y >= high], [0.0, 1.0], _levels.cdf(q, self.quantiles_, y)
+        )
 
-    def sample(self, X: Table, n_samples: int = 1, random_state: Seed = None) -> FloatArray:
+    def sample(
+        self, X: Table, n_samples: int = 1, random_state: Seed = None
+    ) -> FloatArray:
         """Draw from the distribution that the fitted quantiles describe.
 
         Parameters

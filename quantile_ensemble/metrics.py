@@ -1,16 +1,15 @@
 """Scores of quantile forecasts. All take the truth, the quantiles and their levels."""
 
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal
 
 import numpy as np
 from sklearn.metrics import r2_score
 
 from quantile_ensemble import _levels
-from quantile_ensemble._data import check_vector, check_weights
 from quantile_ensemble._docstrings import with_shared_parameters
 from quantile_ensemble._parameters import check_value
+from quantile_ensemble._scored import check_forecasts, check_interval
 from quantile_ensemble._scorer import Metric, QuantileScorer
-from quantile_ensemble._typing import FloatArray
 
 __all__ = [
     "calibration_error",
@@ -28,19 +27,22 @@ __all__ = [
 
 
 @with_shared_parameters
-def pinball_loss(y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None) -> float:
+def pinball_loss(
+    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None
+) -> float:
     """Mean of max(τ (y - q), (τ - 1)(y - q)) over rows and levels.
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
 
     Examples
     --------
     >>> pinball_loss([1.0], [[0.0, 2.0]], [0.25, 0.75])
     0.25
     """
-    return float(_check(y, q, quantiles, sample_weight).pinball().mean())
+    return float(check_forecasts(y, q, quantiles, sample_weight).pinball().mean())
 
 
 @with_shared_parameters
@@ -51,14 +53,15 @@ def d2_pinball_score(
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
 
     Examples
     --------
     >>> d2_pinball_score([0.0, 4.0], [[1.0], [3.0]], [0.5])
     0.5
     """
-    given = _check(y, q, quantiles, sample_weight)
+    given = check_forecasts(y, q, quantiles, sample_weight)
     constant = _levels.empirical_quantiles(given.y, given.levels, given.weight)
     loss, baseline = given.pinball().sum(), given._replace(q=constant).pinball().sum()
     return float(1 - loss / baseline if baseline else loss == 0)
@@ -72,14 +75,15 @@ def crps(y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None) ->
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
 
     Examples
     --------
     >>> crps([1.0], [[0.0, 1.0, 2.0]], [0.25, 0.5, 0.75])
     0.25
     """
-    given = _check(y, q, quantiles, sample_weight)
+    given = check_forecasts(y, q, quantiles, sample_weight)
     edges = np.r_[0, given.levels, 1]
     return float(given.pinball() @ (edges[2:] - edges[:-2]))
 
@@ -97,7 +101,8 @@ def weighted_interval_score(
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
     scaling : {"paper", "hub"}, default="paper"
         "paper" is the sum of α times the interval score at α (Fakoor et al., 2023),
         which is twice the summed pinball loss of the paired levels. "hub" is twice
@@ -109,7 +114,7 @@ def weighted_interval_score(
     1.0
     """
     check_value("scaling", scaling, Literal["paper", "hub"])
-    given = _check(y, q, quantiles, sample_weight)
+    given = check_forecasts(y, q, quantiles, sample_weight)
     if not _levels.is_among(given.levels, 1 - given.levels).all():
         raise ValueError(
             "WIS needs the level 1 - τ for each level τ. Add those, or use pinball_loss."
@@ -118,19 +123,27 @@ def weighted_interval_score(
         return float(2 * given.pinball().mean())
     is_paired = np.abs(given.levels - 0.5) > _levels.TOLERANCE
     if not is_paired.any():
-        raise ValueError("WIS needs an interval, not the median alone: use pinball_loss.")
+        raise ValueError(
+            "WIS needs an interval, not the median alone: use pinball_loss."
+        )
     return float(2 * given.pinball()[is_paired].sum())
 
 
 @with_shared_parameters
 def interval_score(
-    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None, coverage: float = 0.8
+    y: Any,
+    q: Any,
+    quantiles: Any = None,
+    *,
+    sample_weight: Any = None,
+    coverage: float = 0.8,
 ) -> float:
     """Mean of (u - l) + (2 / α) dist(y, [l, u]), where α = 1 - coverage.
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
     %(coverage)s
 
     Examples
@@ -138,19 +151,25 @@ def interval_score(
     >>> interval_score([3.0], [[0.0, 2.0]], coverage=0.5)
     6.0
     """
-    interval = _check_interval(y, q, quantiles, sample_weight, coverage)
+    interval = check_interval(y, q, quantiles, coverage, sample_weight)
     return float(2 / (1 - coverage) * interval.pinball().sum())
 
 
 @with_shared_parameters
 def coverage(
-    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None, coverage: float = 0.8
+    y: Any,
+    q: Any,
+    quantiles: Any = None,
+    *,
+    sample_weight: Any = None,
+    coverage: float = 0.8,
 ) -> float:
     """Share of the rows whose central interval holds the observation.
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
     %(coverage)s
 
     Examples
@@ -158,20 +177,25 @@ def coverage(
     >>> coverage([1.0, 3.0], [[0.0, 2.0], [0.0, 2.0]])
     0.5
     """
-    interval = _check_interval(y, q, quantiles, sample_weight, coverage)
-    lower, upper = interval.q.T
-    return float(interval.mean((lower <= interval.y) & (interval.y <= upper)))
+    interval = check_interval(y, q, quantiles, coverage, sample_weight)
+    return float(interval.mean(interval.is_covered()))
 
 
 @with_shared_parameters
 def interval_length(
-    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None, coverage: float = 0.8
+    y: Any,
+    q: Any,
+    quantiles: Any = None,
+    *,
+    sample_weight: Any = None,
+    coverage: float = 0.8,
 ) -> float:
     """Mean length of the central interval. ``y`` plays no part, and may be None.
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
     %(coverage)s
 
     Examples
@@ -179,7 +203,7 @@ def interval_length(
     >>> interval_length(None, [[0.0, 2.0], [0.0, 4.0]])
     3.0
     """
-    interval = _check_interval(_or_zeros(y, q), q, quantiles, sample_weight, coverage)
+    interval = check_interval(y, q, quantiles, coverage, sample_weight, needs_y=False)
     return float(interval.mean(interval.q[:, 1] - interval.q[:, 0]))
 
 
@@ -194,33 +218,35 @@ def calibration_error(
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
 
     Examples
     --------
     >>> calibration_error([0.0, 1.0], [[2.0], [2.0]], [0.75])
     0.25
     """
-    given = _check(y, q, quantiles, sample_weight)
-    column = given.y[:, None]
-    observed = np.clip(given.levels, given.mean(column < given.q), given.mean(column <= given.q))
-    return float(np.abs(observed - given.levels).mean())
+    given = check_forecasts(y, q, quantiles, sample_weight)
+    return float(np.abs(given.observed_levels() - given.levels).mean())
 
 
 @with_shared_parameters
-def crossing_rate(y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None) -> float:
+def crossing_rate(
+    y: Any, q: Any, quantiles: Any = None, *, sample_weight: Any = None
+) -> float:
     """Share of the rows that decrease somewhere. ``y`` plays no part, and may be None.
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
 
     Examples
     --------
     >>> crossing_rate(None, [[0.0, 2.0], [2.0, 0.0]], [0.1, 0.9])
     0.5
     """
-    given = _check(_or_zeros(y, q), q, quantiles, sample_weight)
+    given = check_forecasts(y, q, quantiles, sample_weight, needs_y=False)
     return float(given.mean((given.q[:, 1:] < given.q[:, :-1]).any(axis=1)))
 
 
@@ -232,7 +258,8 @@ def proportion_of_variance_explained(
 
     Parameters
     ----------
-    %(forecasts)s
+    %(predictions)s
+    %(sample_weight)s
 
     Examples
     --------
@@ -241,7 +268,7 @@ def proportion_of_variance_explained(
     """
     if quantiles is None and np.ndim(q) == 1:
         quantiles = [0.5]
-    median = _check(y, q, quantiles, sample_weight).at(np.array([0.5]))
+    median = check_forecasts(y, q, quantiles, sample_weight).at(np.array([0.5]))
     return float(r2_score(median.y, median.q[:, 0], sample_weight=median.weight))
 
 
@@ -278,61 +305,14 @@ def make_quantile_scorer(
     (5,)
     """
     names = [name for name in __all__ if name != "make_quantile_scorer"]
-    function: Any = globals()[metric] if isinstance(metric, str) and metric in names else metric
+    function: Any = (
+        globals()[metric] if isinstance(metric, str) and metric in names else metric
+    )
     if not callable(function):
-        raise ValueError(f"metric must be a function or one of {names}; got {metric!r}.")
+        raise ValueError(
+            f"metric must be a function or one of {names}; got {metric!r}."
+        )
     if greater_is_better is None:
         gains = (coverage, d2_pinball_score, proportion_of_variance_explained)
         greater_is_better = function in gains
     return QuantileScorer(function, quantiles, 1 if greater_is_better else -1, kwargs)
-
-
-class _Forecasts(NamedTuple):
-    """Checked input, by increasing level."""
-
-    y: FloatArray
-    q: FloatArray
-    levels: FloatArray
-    weight: FloatArray | None
-
-    def mean(self, values: np.ndarray) -> FloatArray:
-        return np.average(values, axis=0, weights=self.weight)
-
-    def pinball(self) -> FloatArray:
-        error = self.y[:, None] - self.q
-        return self.mean(np.maximum(self.levels * error, (self.levels - 1) * error))
-
-    def at(self, wanted: FloatArray) -> "_Forecasts":
-        return self._replace(q=_levels.interpolate(self.q, self.levels, wanted), levels=wanted)
-
-
-def _check(y: Any, q: Any, quantiles: Any, sample_weight: Any) -> _Forecasts:
-    levels = _levels.check_grid(None) if quantiles is None else _levels.check_levels(quantiles)
-    q = np.asarray(q, dtype=np.float64)
-    if q.ndim == 1 and len(levels) == 1:
-        q = q[:, None]
-    if q.ndim != 2 or q.shape[1] != len(levels) or not len(q):
-        raise ValueError(
-            f"q must have a row for each observation and a column for each of the "
-            f"{len(levels)} quantiles; got shape {q.shape}. Pass the levels of its columns."
-        )
-    if np.isnan(q).any():
-        raise ValueError("q contains NaN: drop or fill those rows.")
-    y, weight = check_vector(y, "y", len(q)), check_weights(sample_weight, len(q))
-    if weight is not None:  # Zero times an infinite bound would be NaN.
-        y, q, weight = y[weight > 0], q[weight > 0], weight[weight > 0]
-    order = np.argsort(levels)
-    return _Forecasts(y, q[:, order], levels[order], weight)
-
-
-def _check_interval(
-    y: Any, q: Any, quantiles: Any, sample_weight: Any, coverage: float
-) -> _Forecasts:
-    ends = _levels.interval_levels(coverage)
-    if quantiles is None and np.shape(q)[1:] == (2,):
-        quantiles = ends
-    return _check(y, q, quantiles, sample_weight).at(ends)
-
-
-def _or_zeros(y: Any, q: Any) -> Any:
-    return np.zeros(len(q)) if y is None else y

@@ -121,8 +121,14 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         """
         check_is_fitted(self)
         inputs = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        names = [f"{name}_q{level:.12g}" for name in self.named_estimators_ for level in self.quantiles_]
-        return np.array(names + self._encoder_.feature_names(list(inputs)), dtype=object)
+        names = [
+            f"{name}_q{level:.12g}"
+            for name in self.named_estimators_
+            for level in self.quantiles_
+        ]
+        return np.array(
+            names + self._encoder_.feature_names(list(inputs)), dtype=object
+        )
 
     def _part(self, name: str) -> Estimator:
         value = getattr(self, name)
@@ -148,7 +154,9 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         for name, member in members.items():
             with blaming(name):
                 members[name] = configure(member, levels)
-        return members, configure(self._part("aggregator"), levels, n_models=len(members))
+        return members, configure(
+            self._part("aggregator"), levels, n_models=len(members)
+        )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         folds = draw_folds(self.cv, data, rng)
@@ -158,40 +166,64 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         row_sets = [row_set for row_set in row_sets if len(row_set.test)]
         # The longest tasks go first, which keeps all workers busy to the end.
         refit = RowSet(np.arange(len(data)), np.arange(0), keep_models=True)
-        final, *fits = self._cross_fit(data, [refit, *row_sets], rng, self.n_jobs, self.verbose)
-        rows, forecasts = _average_by_row([s.test for s in row_sets], [f.forecasts for f in fits])
+        final, *fits = self._cross_fit(
+            data, [refit, *row_sets], rng, self.n_jobs, self.verbose
+        )
+        rows, forecasts = _average_by_row(
+            [s.test for s in row_sets], [f.forecasts for f in fits]
+        )
         del fits
         self._assemble(final.models, data.take(rows), forecasts, draw_seed(rng))
 
-    def _sample_rows(self, rows: Rows, n_rows: int, rng: np.random.Generator) -> np.ndarray:
+    def _sample_rows(
+        self, rows: Rows, n_rows: int, rng: np.random.Generator
+    ) -> np.ndarray:
         """Mark the rows, among the given ones, that the aggregator will learn from."""
         return np.isin(np.arange(n_rows), rng.permutation(rows)[: self.max_oof_rows])
 
     def _cross_fit(
-        self, data: Data, row_sets: Sequence[RowSet], rng: np.random.Generator, n_jobs: int | None, verbose: int
+        self,
+        data: Data,
+        row_sets: Sequence[RowSet],
+        rng: np.random.Generator,
+        n_jobs: int | None,
+        verbose: int,
     ) -> list[Fits]:
         members, aggregator = self._configured_parts()
         fit_arguments(aggregator, data)
-        members = {name: ready_to_fit(model, rng, n_jobs) for name, model in members.items()}
+        members = {
+            name: ready_to_fit(model, rng, n_jobs) for name, model in members.items()
+        }
         cached = self._cache().cache(cross_fit, ignore=["n_jobs", "verbose"])
         return cached(members, data, row_sets, self._grid(), n_jobs, verbose)
 
     def _assemble(
-        self, members: dict[str, Estimator], held_out: Data, forecasts: FloatArray, seed: int
+        self,
+        members: dict[str, Estimator],
+        held_out: Data,
+        forecasts: FloatArray,
+        seed: int,
     ) -> None:
         """Take the fitted members, and fit the aggregator on the forecasts of some rows."""
         rng = np.random.default_rng(seed)
-        self.named_estimators_, self.estimators_ = Bunch(**members), list(members.values())
+        self.named_estimators_, self.estimators_ = (
+            Bunch(**members),
+            list(members.values()),
+        )
         # Without the target, so that no row's feature has seen another row's outcome.
         self._encoder_ = TableEncoder(use_target=False)
         features = self._encoder_.fit_transform(held_out, rng)
         self.oof_scores_ = {
-            name: pinball_loss(held_out.y, q, self.quantiles_, sample_weight=held_out.sample_weight)
+            name: pinball_loss(
+                held_out.y, q, self.quantiles_, sample_weight=held_out.sample_weight
+            )
             for name, q in zip(members, forecasts.swapaxes(0, 1), strict=True)
         }
         aggregator = ready_to_fit(self._configured_parts()[1], rng, n_jobs=1)
         with threadpool_limits(1, "blas"):
-            self.aggregator_ = fit_model(aggregator, replace(held_out, X=stack_forecasts(forecasts, features)))
+            self.aggregator_ = fit_model(
+                aggregator, replace(held_out, X=stack_forecasts(forecasts, features))
+            )
 
     def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
         return predict_quantiles(self.aggregator_, self._matrix(X), levels)
@@ -199,7 +231,9 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
     def _matrix(self, X: Table) -> FloatArray:
         features = self._encoder_.transform(X)
         members = self.named_estimators_.items()
-        return np.hstack([*(forecast(name, m, X, self.quantiles_) for name, m in members), features])
+        return np.hstack(
+            [*(forecast(name, m, X, self.quantiles_) for name, m in members), features]
+        )
 
     def _cache(self) -> joblib.Memory:
         is_path = isinstance(self.memory, os.PathLike)
@@ -211,7 +245,7 @@ def _default_members() -> list[tuple[str, Estimator]]:
     from quantile_ensemble.models import _boosting, _nets
 
     return [
-        ("cgn", _nets.ConditionalGaussianRegressor()),
+        ("cgn", _nets.ConditionalGaussianRegressor(unskew=True)),
         ("sqr", _nets.SimultaneousQuantileRegressor()),
         ("dqr", _nets.DeepQuantileRegressor()),
         ("random_forest", RandomForestQuantileRegressor()),
@@ -224,7 +258,9 @@ def _fresh_seed() -> int:
     return draw_seed(np.random.default_rng())
 
 
-def _average_by_row(tests: list[Rows], forecasts: list[FloatArray]) -> tuple[Rows, FloatArray]:
+def _average_by_row(
+    tests: list[Rows], forecasts: list[FloatArray]
+) -> tuple[Rows, FloatArray]:
     """Gather the folds' forecasts, averaging those of a row that several predict."""
     rows, counts = np.unique(np.concatenate(tests), return_counts=True)
     total = np.zeros((len(rows), *forecasts[0].shape[1:]))

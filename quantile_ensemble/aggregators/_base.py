@@ -23,8 +23,17 @@ class Aggregator(BaseQuantileRegressor):
     # Weights on the simplex cannot leave the range of the forecasts.
     _is_convex = True
 
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        if self.n_models is not None:
+            self._check_model_count(self.n_models)
+
+    def _check_model_count(self, n_models: int) -> None:
+        """Refuse hyperparameters that do not suit this many models."""
+
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         forecasts, features = self._unstack(data.X)
+        self._check_model_count(forecasts.shape[1])
         self._fit_forecasts(forecasts, replace(data, X=features), rng)
 
     def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
@@ -33,7 +42,9 @@ class Aggregator(BaseQuantileRegressor):
     def _unstack(self, X: Table) -> tuple[FloatArray, Table]:
         return unstack_forecasts(X, self.n_models, len(self.quantiles_))
 
-    def _fit_forecasts(self, forecasts: FloatArray, data: Data, rng: np.random.Generator) -> None:
+    def _fit_forecasts(
+        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+    ) -> None:
         """Learn from (n, p, m) forecasts. ``data.X`` holds the features, or None."""
 
     @abstractmethod

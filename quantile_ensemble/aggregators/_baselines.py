@@ -35,7 +35,9 @@ class AverageAggregator(Aggregator):
     array([[2., 5.]])
     """
 
-    def _fit_forecasts(self, forecasts: FloatArray, data: Data, rng: np.random.Generator) -> None:
+    def _fit_forecasts(
+        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+    ) -> None:
         self.weights_ = np.full(forecasts.shape[1], 1 / forecasts.shape[1])
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
@@ -115,10 +117,14 @@ class LinearPoolAggregator(AverageAggregator):
         return np.array([_mixture_quantiles(own, grid, levels) for own in curves])
 
 
-def _mixture_quantiles(curves: FloatArray, grid: FloatArray, levels: FloatArray) -> FloatArray:
+def _mixture_quantiles(
+    curves: FloatArray, grid: FloatArray, levels: FloatArray
+) -> FloatArray:
     """Invert the mean of the CDFs that (p, k) quantiles on a fine grid describe."""
     knots = np.unique(curves)
     # A point just below each knot keeps the jumps of a discrete forecast sharp.
     knots = np.union1d(knots, np.nextafter(knots, -np.inf))
-    cdf = np.mean([np.interp(knots, curve, grid, left=0, right=1) for curve in curves], axis=0)
+    cdf = np.mean(
+        [np.interp(knots, curve, grid, left=0, right=1) for curve in curves], axis=0
+    )
     return np.interp(levels, cdf, knots)

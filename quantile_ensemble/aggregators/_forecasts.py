@@ -47,11 +47,17 @@ def stack_forecasts(forecasts: Any, features: Table = None) -> np.ndarray:
             )
         for _, values, _ in read_columns(features):
             is_time = values.dtype.kind in "mM"
-            columns.append(values.astype(f"{values.dtype.kind}8[us]").astype(object) if is_time else values)
+            columns.append(
+                values.astype(f"{values.dtype.kind}8[us]").astype(object)
+                if is_time
+                else values
+            )
     return np.column_stack(columns)
 
 
-def unstack_forecasts(X: Table, n_models: int | None, n_levels: int) -> tuple[FloatArray, Table]:
+def unstack_forecasts(
+    X: Table, n_models: int | None, n_levels: int
+) -> tuple[FloatArray, Table]:
     """Return the (n, p, m) forecasts and the features, or None if there are none."""
     n_rows, n_columns = X.shape
     width = n_columns if n_models is None else n_models * n_levels
@@ -61,7 +67,11 @@ def unstack_forecasts(X: Table, n_models: int | None, n_levels: int) -> tuple[Fl
             f"{width}. Set n_models and quantiles to those of the forecasts."
         )
     try:
-        matrix = check_array(densify(take_columns(X, slice(width))), dtype=np.float64, ensure_all_finite=False)
+        matrix = check_array(
+            densify(take_columns(X, slice(width))),
+            dtype=np.float64,
+            ensure_all_finite=False,
+        )
     except ValueError as error:
         raise ValueError(
             f"The first {width} columns of X must be forecasts: {error}. If some are "

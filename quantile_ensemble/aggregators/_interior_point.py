@@ -28,7 +28,10 @@ def quantile_regression(design: FloatArray, y: FloatArray, level: float) -> Floa
     if unit <= 1e-13 * np.abs(y).mean():
         return beta
     a, b = np.full(len(y), 1 - level), np.full(len(y), level)
-    above, below = np.maximum(residual, 0) + unit / 10, np.maximum(-residual, 0) + unit / 10
+    above, below = (
+        np.maximum(residual, 0) + unit / 10,
+        np.maximum(-residual, 0) + unit / 10,
+    )
 
     def newton(to_a: FloatArray, to_b: FloatArray) -> tuple[FloatArray, ...]:
         """Solve for a step that changes a·below by a·to_a, and b·above by b·to_b."""
@@ -37,7 +40,9 @@ def quantile_regression(design: FloatArray, y: FloatArray, level: float) -> Floa
         d_a = scaling * (pull - d_beta @ columns)
         return d_beta, d_a, to_a - below_rate * d_a, to_b + above_rate * d_a
 
-    def lengths(d_a: FloatArray, d_below: FloatArray, d_above: FloatArray) -> tuple[float, float]:
+    def lengths(
+        d_a: FloatArray, d_below: FloatArray, d_above: FloatArray
+    ) -> tuple[float, float]:
         """Return the longest steps, up to one, that stay strictly feasible."""
         primal = max(-(d_a / a).min(), (d_a / b).max())
         dual = -min((d_below / below).min(), (d_above / above).min())
@@ -56,7 +61,9 @@ def quantile_regression(design: FloatArray, y: FloatArray, level: float) -> Floa
         # Mehrotra's predictor tells how far to centre, and his corrector takes the step.
         _, d_a, d_below, d_above = newton(-below, -above)
         s, t = lengths(d_a, d_below, d_above)
-        predicted = (a + s * d_a) @ (below + t * d_below) + (b - s * d_a) @ (above + t * d_above)
+        predicted = (a + s * d_a) @ (below + t * d_below) + (b - s * d_a) @ (
+            above + t * d_above
+        )
         centre = (predicted / gap) ** 3 * gap / (2 * len(y))
         d_beta, d_a, d_below, d_above = newton(
             (centre - d_a * d_below) / a - below, (centre + d_a * d_above) / b - above

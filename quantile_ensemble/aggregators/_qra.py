@@ -49,7 +49,9 @@ class QRAAggregator(Aggregator):
 
     _is_convex = False
 
-    def _fit_forecasts(self, forecasts: FloatArray, data: Data, rng: np.random.Generator) -> None:
+    def _fit_forecasts(
+        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+    ) -> None:
         self._regress(forecasts, data, forecasts.shape[1])
 
     def _regress(self, forecasts: FloatArray, data: Data, n_factors: int) -> None:
@@ -57,7 +59,9 @@ class QRAAggregator(Aggregator):
             (forecasts[:, :, i], data.y, data.weight, level, n_factors)
             for i, level in enumerate(self.quantiles_)
         ]
-        weights, intercepts = zip(*run_tasks(factor_regression, tasks, n_jobs=self.n_jobs), strict=True)
+        weights, intercepts = zip(
+            *run_tasks(factor_regression, tasks, n_jobs=self.n_jobs), strict=True
+        )
         self.weights_, self.intercept_ = np.transpose(weights), np.array(intercepts)
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
@@ -99,35 +103,59 @@ class FQRAAggregator(QRAAggregator):
     n_factors: Count | Auto = "auto"
     random_state: Seed = None
 
-    def _fit_forecasts(self, forecasts: FloatArray, data: Data, rng: np.random.Generator) -> None:
-        if self.n_factors == "auto":
-            self.n_factors_ = self._choose_factors(forecasts, data, rng)
-        elif self.n_factors <= forecasts.shape[1]:
-            self.n_factors_ = self.n_factors
-        else:
-            raise ValueError(f"n_factors can be at most the {forecasts.shape[1]} models.")
+    def _check_model_count(self, n_models: int) -> None:
+        if self.n_factors != "auto" and self.n_factors > n_models:
+            raise ValueError(
+                f"n_factors can be at most the number of models, {n_models}."
+            )
+
+    def _fit_forecasts(
+        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+    ) -> None:
+        self.n_factors_ = (
+            self._choose_factors(forecasts, data, rng)
+            if self.n_factors == "auto"
+            else self.n_factors
+        )
         self._regress(forecasts, data, self.n_factors_)
 
-    def _choose_factors(self, forecasts: FloatArray, data: Data, rng: np.random.Generator) -> int:
+    def _choose_factors(
+        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+    ) -> int:
         _, n_models, n_levels = forecasts.shape
         spaced = (np.arange(_VALIDATED_LEVELS) + 0.5) / _VALIDATED_LEVELS
         folds = inner_folds(_VALIDATION_FOLDS, data, rng)
         tasks = [
-            (forecasts[:, :, i], data.y, data.weight, self.quantiles_[i], n_factors, folds)
+            (
+                forecasts[:, :, i],
+                data.y,
+                data.weight,
+                self.quantiles_[i],
+                n_factors,
+                folds,
+            )
             for n_factors in range(1, min(n_models, len(data)) + 1)
             for i in np.unique((spaced * n_levels).astype(int))
         ]
         losses = run_tasks(_cross_validated_loss, tasks, n_jobs=self.n_jobs)
-        return 1 + int(np.reshape(losses, (min(n_models, len(data)), -1)).sum(axis=1).argmin())
+        return 1 + int(
+            np.reshape(losses, (min(n_models, len(data)), -1)).sum(axis=1).argmin()
+        )
 
 
 def factor_regression(
-    forecasts: FloatArray, y: FloatArray, weight: FloatArray, level: float, n_factors: int
+    forecasts: FloatArray,
+    y: FloatArray,
+    weight: FloatArray,
+    level: float,
+    n_factors: int,
 ) -> tuple[FloatArray, float]:
     """Regress a quantile on the leading components of (n, p) forecasts."""
     mean, y_center = np.average(forecasts, axis=0, weights=weight), np.median(y)
     centred = forecasts - mean
-    _, spreads, axes = np.linalg.svd(centred * np.sqrt(weight)[:, None], full_matrices=False)
+    _, spreads, axes = np.linalg.svd(
+        centred * np.sqrt(weight)[:, None], full_matrices=False
+    )
     noise = 1e-14 * np.sqrt(len(y)) * np.abs(forecasts).max()
     is_real = spreads[:n_factors] > max(noise, 1e-10 * spreads[0])
     loadings = axes[:n_factors][is_real].T / spreads[:n_factors][is_real]
@@ -151,6 +179,8 @@ def _cross_validated_loss(
 ) -> float:
     q = np.empty(len(y))
     for train, test in folds:
-        slopes, intercept = factor_regression(forecasts[train], y[train], weight[train], level, n_factors)
+        slopes, intercept = factor_regression(
+            forecasts[train], y[train], weight[train], level, n_factors
+        )
         q[test] = forecasts[test] @ slopes + intercept
     return pinball_loss(y, q, [level], sample_weight=weight)

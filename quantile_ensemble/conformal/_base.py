@@ -9,7 +9,13 @@ import numpy as np
 
 from quantile_ensemble._cross_fit import forecast
 from quantile_ensemble._data import Data
-from quantile_ensemble._levels import check_grid, empirical_quantiles, interpolate, is_among, nearest
+from quantile_ensemble._levels import (
+    check_grid,
+    empirical_quantiles,
+    interpolate,
+    is_among,
+    nearest,
+)
 from quantile_ensemble._parameters import Regressor
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble._wrappers import fitted_levels, is_frozen, layers
@@ -40,7 +46,11 @@ class ConformalRegressor(MetaRegressor):
 
     def _part(self, name: str) -> Estimator:
         value = getattr(self, name)
-        return StackingQuantileRegressor() if value is None and name == "estimator" else value
+        return (
+            StackingQuantileRegressor()
+            if value is None and name == "estimator"
+            else value
+        )
 
     def _configured(self) -> Estimator:
         levels = None if self.quantiles is None else check_grid(self.quantiles)
@@ -65,7 +75,10 @@ class ConformalRegressor(MetaRegressor):
         return super()._generator()
 
     def _calibrate(
-        self, data: Data, folds: Sequence[Split], fits: Sequence[tuple[Estimator, FloatArray]]
+        self,
+        data: Data,
+        folds: Sequence[Split],
+        fits: Sequence[tuple[Estimator, FloatArray]],
     ) -> None:
         self._held_out_ = [
             HeldOut(model, np.asfortranarray(data.y[test, None] - q), data.weight[test])
@@ -74,7 +87,10 @@ class ConformalRegressor(MetaRegressor):
         weight = np.concatenate([fold.weight for fold in self._held_out_])
         # Unequal weights leave fewer effective rows (Kish), shared out among the folds.
         self.n_calibration_ = int(weight.sum() ** 2 / (weight**2).sum() + 1e-6)
-        shares = np.cumsum([0] + [fold.weight.sum() for fold in self._held_out_]) / weight.sum()
+        shares = (
+            np.cumsum([0] + [fold.weight.sum() for fold in self._held_out_])
+            / weight.sum()
+        )
         self._sizes_ = np.diff(np.round(shares * self.n_calibration_)).astype(int)
         self._tails_ = [self._tails(level) for level in self.quantiles_]
 
@@ -85,9 +101,14 @@ class ConformalRegressor(MetaRegressor):
         tails = []
         for fold, size in zip(self._held_out_, self._sizes_, strict=True):
             # Interpolation is linear, so it can work on y - q as well as on q.
-            values = _direction(level) * interpolate(fold.residuals, self.quantiles_, wanted)[:, 0]
+            values = (
+                _direction(level)
+                * interpolate(fold.residuals, self.quantiles_, wanted)[:, 0]
+            )
             if size != len(values) or np.ptp(fold.weight):
-                values = empirical_quantiles(values, (np.arange(size) + 0.5) / max(size, 1), fold.weight)
+                values = empirical_quantiles(
+                    values, (np.arange(size) + 0.5) / max(size, 1), fold.weight
+                )
             tails.append(np.sort(values)[:rank].copy())
         return tails
 
@@ -102,18 +123,30 @@ class ConformalRegressor(MetaRegressor):
 
     def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
         grid = self.quantiles_
-        forecasts = [forecast("estimator", fold.model, X, grid) for fold in self._held_out_]
+        forecasts = [
+            forecast("estimator", fold.model, X, grid) for fold in self._held_out_
+        ]
         # The sweep starts from the median, so it needs the fitted levels on the way.
-        is_inside = (min(levels[0], 0.5) < grid) & (grid < max(levels[-1], 0.5)) | (grid == 0.5)
+        is_inside = (min(levels[0], 0.5) < grid) & (grid < max(levels[-1], 0.5)) | (
+            grid == 0.5
+        )
         swept = np.union1d(levels, grid[is_inside & ~is_among(levels, grid)])
         shifts = np.stack([interpolate(q, grid, swept).T for q in forecasts], axis=2)
-        bounds = [self._bound(level, own) for level, own in zip(swept, shifts, strict=True)]
-        return minmax_sweep(np.column_stack(bounds), swept)[:, np.searchsorted(swept, levels)]
+        bounds = [
+            self._bound(level, own) for level, own in zip(swept, shifts, strict=True)
+        ]
+        return minmax_sweep(np.column_stack(bounds), swept)[
+            :, np.searchsorted(swept, levels)
+        ]
 
     def _bound(self, level: float, shifts: FloatArray) -> FloatArray:
         wanted, sign = np.array([level]), _direction(level)
         is_fitted = is_among(self.quantiles_, wanted)[0]
-        tails = self._tails_[nearest(self.quantiles_, wanted)[0]] if is_fitted else self._tails(level)
+        tails = (
+            self._tails_[nearest(self.quantiles_, wanted)[0]]
+            if is_fitted
+            else self._tails(level)
+        )
         rank = int(outer_rank(wanted, self.n_calibration_)[0])
         return sign * shifted_order_statistic(tails, sign * shifts, rank)
 

@@ -62,7 +62,9 @@ class CQRCVPlus(ConformalRegressor):
     def _check_parameters(self) -> None:
         super()._check_parameters()
         if is_frozen(self._configured()):
-            raise ValueError("CV+ refits its model, so it cannot take a frozen one: use SplitCQR.")
+            raise ValueError(
+                "CV+ refits its model, so it cannot take a frozen one: use SplitCQR."
+            )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         folds = draw_folds(self.cv, data, rng)
@@ -73,7 +75,14 @@ class CQRCVPlus(ConformalRegressor):
             fits = fit_nested(model, data, folds, n_jobs, verbose)
         else:
             row_sets = [RowSet(train, test, keep_models=True) for train, test in folds]
-            clones = cross_fit({"estimator": model}, data, row_sets, self.quantiles_, self.n_jobs, self.verbose)
+            clones = cross_fit(
+                {"estimator": model},
+                data,
+                row_sets,
+                self.quantiles_,
+                self.n_jobs,
+                self.verbose,
+            )
             fits = [(fit.models["estimator"], fit.forecasts[:, 0]) for fit in clones]
         self.estimators_ = [fitted for fitted, _ in fits]
         self._calibrate(data, folds, fits)

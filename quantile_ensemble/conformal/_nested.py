@@ -19,7 +19,11 @@ from quantile_ensemble.stacking import StackingQuantileRegressor
 
 
 def fit_nested(
-    stack: StackingQuantileRegressor, data: Data, folds: list[Split], n_jobs: int | None, verbose: int
+    stack: StackingQuantileRegressor,
+    data: Data,
+    folds: list[Split],
+    n_jobs: int | None,
+    verbose: int,
 ) -> list[tuple[Estimator, FloatArray]]:
     """Return, for each fold, the stack fitted without it and its forecasts of it."""
     rng = make_generator(stack.random_state)
@@ -31,13 +35,17 @@ def fit_nested(
 
     pairs = list(combinations(range(len(folds)), 2))
     in_pairs = [np.isin(fold_of, pair) for pair in pairs]
-    pair_sets = [RowSet(rows[~inside], rows[inside & is_sampled]) for inside in in_pairs]
+    pair_sets = [
+        RowSet(rows[~inside], rows[inside & is_sampled]) for inside in in_pairs
+    ]
     refits = [RowSet(train, rows[:0], keep_models=True) for train, _ in folds]
     fits = stack._cross_fit(data, refits + pair_sets, rng, n_jobs, verbose)
 
     def out_of_fold(k: int) -> tuple[Rows, FloatArray]:
         seen, forecasts = [], []
-        for pair, row_set, fit in zip(pairs, pair_sets, fits[len(folds) :], strict=True):
+        for pair, row_set, fit in zip(
+            pairs, pair_sets, fits[len(folds) :], strict=True
+        ):
             if k in pair:
                 is_other = fold_of[row_set.test] != k
                 seen.append(row_set.test[is_other])
@@ -63,4 +71,6 @@ def _finish_stack(
     stack, own = clone(template), data.take(fold[0])
     with stack._fitting(own.X, own.y, own.sample_weight, own.groups):
         stack._assemble(members, data.take(rows), forecasts, seed)
-    return stack, forecast("estimator", stack, take_rows(data.X, fold[1]), stack.quantiles_)
+    return stack, forecast(
+        "estimator", stack, take_rows(data.X, fold[1]), stack.quantiles_
+    )

@@ -16,7 +16,9 @@ def outer_rank(levels: FloatArray, n_rows: int) -> Rows:
     Q⁺_t is the ⌈t (n + 1)⌉-th smallest of n values, and so the ⌊(1 - t)(n + 1)⌋-th
     largest. Rank zero lies outside the values: the bound is infinite.
     """
-    return np.floor(np.minimum(levels, 1 - levels) * (n_rows + 1) + _SLACK).astype(np.intp)
+    return np.floor(np.minimum(levels, 1 - levels) * (n_rows + 1) + _SLACK).astype(
+        np.intp
+    )
 
 
 def rows_needed(levels: FloatArray) -> int:
@@ -24,7 +26,9 @@ def rows_needed(levels: FloatArray) -> int:
     return int(np.ceil((1 - _SLACK) / np.minimum(levels, 1 - levels).min())) - 1
 
 
-def shifted_order_statistic(lists: Sequence[FloatArray], shifts: FloatArray, rank: int) -> FloatArray:
+def shifted_order_statistic(
+    lists: Sequence[FloatArray], shifts: FloatArray, rank: int
+) -> FloatArray:
     """Return, for each row i, the ``rank``-th smallest of all lists[k] + shifts[i, k].
 
     Each of the K lists is sorted. With d values still to discard, look ⌈d / K⌉ ahead in

@@ -55,8 +55,12 @@ class SplitCQR(ConformalRegressor):
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         split = self._split(data, rng)
         model = ready_to_fit(self._configured(), rng, n_jobs=1)
-        self.estimator_ = model if is_frozen(model) else fit_model(model, data.take(split[0]))
-        q = forecast("estimator", self.estimator_, data.take(split[1]).X, self.quantiles_)
+        self.estimator_ = (
+            model if is_frozen(model) else fit_model(model, data.take(split[0]))
+        )
+        q = forecast(
+            "estimator", self.estimator_, data.take(split[1]).X, self.quantiles_
+        )
         self._calibrate(data, [split], [(self.estimator_, q)])
 
     def _split(self, data: Data, rng: np.random.Generator) -> Split:

@@ -95,7 +95,9 @@ class QuantileAdapter(BaseQuantileRegressor):
         model = seed_if_unseeded(clone(self._model()), rng)
         self.mode_ = self._possible_modes()[0] if self.mode == "auto" else self.mode
         self._encoder_ = None
-        takes_table = any(isinstance(part, Pipeline) for part in _wrappers.layers(model))
+        takes_table = any(
+            isinstance(part, Pipeline) for part in _wrappers.layers(model)
+        )
         if not (takes_table or _wrappers.is_frozen(model)):
             self._encoder_ = TableEncoder(standardize=self.estimator is None)
             data = replace(data, X=self._encoder_.fit_transform(data, rng))
@@ -106,11 +108,17 @@ class QuantileAdapter(BaseQuantileRegressor):
             models = [self._at_level(model, level) for level in self.quantiles_]
         self.estimators_ = [_wrappers.fit_model(model, data) for model in models]
 
-    def _fit_residuals(self, model: Estimator, data: Data, rng: np.random.Generator) -> None:
+    def _fit_residuals(
+        self, model: Estimator, data: Data, rng: np.random.Generator
+    ) -> None:
         folds = draw_folds(self.cv, data, rng)
         rows = np.concatenate([test for _, test in folds])
         predictions = [
-            np.ravel(_wrappers.fit_model(clone(model), data.take(train)).predict(take_rows(data.X, test)))
+            np.ravel(
+                _wrappers.fit_model(clone(model), data.take(train)).predict(
+                    take_rows(data.X, test)
+                )
+            )
             for train, test in folds
         ]
         self._residuals_ = data.y[rows] - np.concatenate(predictions)
@@ -132,18 +140,26 @@ class QuantileAdapter(BaseQuantileRegressor):
         return np.reshape(model.predict(X), (-1, 1)) + offsets
 
     def _model(self) -> Estimator:
-        return RidgeCV(alphas=np.logspace(-3, 4, 15)) if self.estimator is None else self.estimator
+        return (
+            RidgeCV(alphas=np.logspace(-3, 4, 15))
+            if self.estimator is None
+            else self.estimator
+        )
 
     def _possible_modes(self) -> list[str]:
         """List the modes that the model allows, the one that it asks for first."""
         final = _wrappers.final_step(self._model())
         keywords = inspect.signature(final.predict).parameters
-        modes = [m for m, k in [("quantiles",) * 2, ("std", "return_std")] if k in keywords]
+        modes = [
+            m for m, k in [("quantiles",) * 2, ("std", "return_std")] if k in keywords
+        ]
         modes.append("residual")
         parameter, settings = self._level_settings(final)
         if parameter is None or _wrappers.is_frozen(self._model()):
             return modes
-        is_asked = self.level_parameter or settings.items() <= final.get_params().items()
+        is_asked = (
+            self.level_parameter or settings.items() <= final.get_params().items()
+        )
         return ["level", *modes] if is_asked else [*modes, "level"]
 
     def _level_settings(self, final: Estimator) -> tuple[str | None, dict[str, Any]]:

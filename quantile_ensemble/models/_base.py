@@ -1,4 +1,4 @@
-"""What the six base models share: they learn in standard units."""
+"""What the nets and the booster share: they learn in standard units."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -7,35 +7,47 @@ import numpy as np
 
 from quantile_ensemble._data import Data
 from quantile_ensemble._encoding import TableEncoder
+from quantile_ensemble._levels import interpolate
 from quantile_ensemble._parameters import Seed
-from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble.base import BaseQuantileRegressor
+from quantile_ensemble.models._target import TargetTransform
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class StandardizedRegressor(BaseQuantileRegressor):
-    """A model of the scaled target, given the encoded table."""
+    """A model of the transformed target, given the encoded table."""
 
+    unskew: bool = True
     random_state: Seed = None
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> None:
-        self._fit_standardized(self._standardize(data, rng), rng)
+    # Whether the model can compute levels that were not fitted.
+    _knows_any_level = False
 
-    def _standardize(self, data: Data, rng: np.random.Generator) -> Data:
-        self._encoder_ = TableEncoder()
-        self._scale_ = RobustScale(data.y)
-        y = drop_rounding_noise(self._scale_.apply(data.y))
-        return replace(data, X=self._encoder_.fit_transform(data, rng), y=y)
+    def _fit(self, data: Data, rng: np.random.Generator) -> None:
+        self._encoder_, self._target_ = (
+            TableEncoder(),
+            TargetTransform(data.y, self.unskew),
+        )
+        features = self._encoder_.fit_transform(data, rng)
+        self._fit_standardized(
+            replace(data, X=features, y=self._target_.apply(data.y)), rng
+        )
 
     def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
-        features = self._encoder_.transform(X)
-        return self._scale_.invert(self._predict_standardized(features, levels))
+        known = levels if self._knows_any_level else self.quantiles_
+        q = self._predict_standardized(self._encoder_.transform(X), known)
+        return interpolate(self._target_.invert(q), known, levels)
+
+    def _winsorize(self, y: FloatArray) -> FloatArray:
+        return self._target_.scale.winsorize(y)
 
     @abstractmethod
     def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
-        """Learn from encoded features and the scaled target."""
+        """Learn from encoded features and the transformed target."""
 
     @abstractmethod
-    def _predict_standardized(self, features: FloatArray, levels: FloatArray) -> FloatArray:
-        """Return non-decreasing quantiles of the scaled target."""
+    def _predict_standardized(
+        self, features: FloatArray, levels: FloatArray
+    ) -> FloatArray:
+        """Return non-decreasing quantiles of the transformed target."""

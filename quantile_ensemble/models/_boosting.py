@@ -11,7 +11,15 @@ from scipy.special import ndtr, ndtri
 from quantile_ensemble._data import Data
 from quantile_ensemble._docstrings import with_shared_parameters
 from quantile_ensemble._levels import empirical_quantiles, interpolate
-from quantile_ensemble._parameters import Auto, Count, Jobs, NonNegative, Positive, Several, Share
+from quantile_ensemble._parameters import (
+    Auto,
+    Count,
+    Jobs,
+    NonNegative,
+    Positive,
+    Several,
+    Share,
+)
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._typing import FloatArray, Split
@@ -19,7 +27,7 @@ from quantile_ensemble.models._base import StandardizedRegressor
 
 _N_FOLDS = 4
 _N_ANCHORS = 9
-_PATIENCE = 20
+_PATIENCE = 15
 
 
 @with_shared_parameters
@@ -34,9 +42,11 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         "residual" boosts the mean in four folds, then small quantile models of the
         held-out residuals at up to nine levels, and interpolates. Both stages stop
         early. "per_level" boosts the pinball loss at every level, as the paper does.
+    %(unskew)s
     n_estimators : int or "auto", default="auto"
-        The most trees in a booster. "auto" is 100 for "per_level", else 300.
-    learning_rate : float, default=0.1
+        The most trees in a booster. "auto" is 100 for "per_level", else 400, and
+        250 from 5,000 rows up.
+    learning_rate : float, default=0.12
         The shrinkage of each tree.
     num_leaves : int or "auto", default="auto"
         The most leaves in a tree. "auto" grows with the number of rows.
@@ -65,7 +75,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
 
     strategy: Literal["residual", "per_level"] = "residual"
     n_estimators: Count | Auto = "auto"
-    learning_rate: Positive = 0.1
+    learning_rate: Positive = 0.12
     num_leaves: Several | Auto = "auto"
     min_child_samples: Count | Auto = "auto"
     min_child_weight: NonNegative = 1e-3
@@ -86,7 +96,9 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             self._fit_residuals(data, mean, folds[0], settings)
 
     def _fit_per_level(self, data: Data, settings: dict[str, Any]) -> None:
-        table = lgb.Dataset(data.X, self._scale_.winsorize(data.y), weight=data.weight, params=settings)
+        table = lgb.Dataset(
+            data.X, self._winsorize(data.y), weight=data.weight, params=settings
+        )
         self._anchors_ = self.quantiles_
         self._offsets_ = np.zeros(len(self._anchors_))
         self._quantile_boosters_ = [
@@ -94,20 +106,37 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             for level in self._anchors_
         ]
 
-    def _fit_mean(self, data: Data, folds: list[Split], settings: dict[str, Any]) -> FloatArray:
+    def _fit_mean(
+        self, data: Data, folds: list[Split], settings: dict[str, Any]
+    ) -> FloatArray:
         """Boost the mean in each fold, and return the held-out predictions."""
-        table = lgb.Dataset(data.X, self._scale_.winsorize(data.y), weight=data.weight, params=settings)
-        result: Any = lgb.cv(
-            settings | {"objective": "l2"},
-            table,
-            self._n_trees(300),
-            folds=folds,
-            callbacks=[lgb.early_stopping(_PATIENCE, verbose=False)],
-            return_cvbooster=True,
+        table = lgb.Dataset(
+            data.X, self._winsorize(data.y), weight=data.weight, params=settings
         )
+
+        def cross_validate(extra_trees: bool) -> Any:
+            return lgb.cv(
+                settings | {"objective": "l2", "extra_trees": extra_trees},
+                table,
+                self._n_trees(400 if len(data) < 5000 else 250),
+                folds=folds,
+                callbacks=[lgb.early_stopping(_PATIENCE, verbose=False)],
+                return_cvbooster=True,
+            )
+
+        result = cross_validate(extra_trees=False)
+        # An early stop means noise, where random thresholds often do better.
+        if len(result["valid l2-mean"]) < 100:
+            result = min(
+                result,
+                cross_validate(extra_trees=True),
+                key=lambda r: r["valid l2-mean"][-1],
+            )
         mean = np.empty(len(data))
         for booster, (_, test) in zip(result["cvbooster"].boosters, folds, strict=True):
-            self._mean_boosters_.append(lgb.Booster(model_str=booster.model_to_string()))
+            self._mean_boosters_.append(
+                lgb.Booster(model_str=booster.model_to_string())
+            )
             mean[test] = self._evaluate(self._mean_boosters_[-1:], data.X[test])[:, 0]
         return mean
 
@@ -120,11 +149,11 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         settings = settings | {
             "num_leaves": 8,
             "min_data_in_leaf": 20,
-            "learning_rate": 0.15,
             "max_bin": 63,
-            "extra_trees": False,
         }
-        table = lgb.Dataset(np.c_[data.X, mean], residuals, weight=data.weight, params=settings)
+        table = lgb.Dataset(
+            np.c_[data.X, mean], residuals, weight=data.weight, params=settings
+        )
         train, validation = (table.subset(rows.tolist()).construct() for rows in split)
         self._quantile_boosters_ = []
         for level, offset in zip(self._anchors_, self._offsets_, strict=True):
@@ -133,29 +162,40 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             booster = lgb.train(
                 settings | _pinball(level),
                 train,
-                min(self._n_trees(40), 40),
+                min(self._n_trees(30), 30),
                 valid_sets=[validation],
                 callbacks=[lgb.early_stopping(5, verbose=False)],
             )
             self._quantile_boosters_.append(booster)
 
-    def _predict_standardized(self, features: FloatArray, levels: FloatArray) -> FloatArray:
+    def _predict_standardized(
+        self, features: FloatArray, levels: FloatArray
+    ) -> FloatArray:
         mean = np.zeros((len(features), 1))
         if self._mean_boosters_:
-            mean = self._evaluate(self._mean_boosters_, features).mean(axis=1, keepdims=True)
+            mean = self._evaluate(self._mean_boosters_, features).mean(
+                axis=1, keepdims=True
+            )
             features = np.c_[features, mean]
         q = mean + self._offsets_ + self._evaluate(self._quantile_boosters_, features)
         return interpolate(np.sort(q), self._anchors_, levels)
 
-    def _evaluate(self, boosters: list[lgb.Booster], features: FloatArray) -> FloatArray:
+    def _evaluate(
+        self, boosters: list[lgb.Booster], features: FloatArray
+    ) -> FloatArray:
         threads = effective_n_jobs(self.n_jobs or 1)
-        return np.column_stack([np.asarray(b.predict(features, num_threads=threads)) for b in boosters])
+        return np.column_stack(
+            [np.asarray(b.predict(features, num_threads=threads)) for b in boosters]
+        )
 
     def _n_trees(self, default: int) -> int:
         return default if self.n_estimators == "auto" else self.n_estimators
 
     def _settings(self, n_rows: int, seed: int) -> dict[str, Any]:
-        chosen = {"num_leaves": self.num_leaves, "min_data_in_leaf": self.min_child_samples}
+        chosen = {
+            "num_leaves": self.num_leaves,
+            "min_data_in_leaf": self.min_child_samples,
+        }
         return {
             "num_leaves": int(np.clip(np.sqrt(n_rows) / 3, 4, 63)),
             "min_data_in_leaf": int(np.clip(n_rows // 100, 2, 20)),

@@ -1,29 +1,59 @@
 """Views of the encoded columns from which a net learns in few steps."""
 
 import numpy as np
+from scipy.stats import rankdata
 
 from quantile_ensemble._typing import FloatArray
 
-_MAX_COLUMNS = 100
+_MAX_COLUMNS = 500
+_MAX_PIECES = 400
 
 
 class Embedding:
-    """Whitened columns, and piecewise-linear encodings of those with many values."""
+    """The columns, their piecewise-linear encodings, and their telling contrasts.
 
-    def __init__(self, features: FloatArray, whiten: float, n_bins: int) -> None:
-        n_rows, n_columns = features.shape
+    The pieces (Gorishniy et al., 2022) let a net make a tree's sharp steps. A contrast
+    is a whitened principal component of low variance: the small difference between
+    nearly collinear columns, which gradient descent is slow to find.
+    """
+
+    def __init__(
+        self, features: FloatArray, y: FloatArray, n_bins: int, whiten: bool
+    ) -> None:
         self.mean = features.mean(axis=0)
-        self.rotation = None
-        if whiten and n_columns <= _MAX_COLUMNS:
-            variances, axes = np.linalg.eigh(np.atleast_2d(np.cov(features.T, bias=True)))
-            self.rotation = axes / np.sqrt(np.maximum(variances, 0) + whiten) @ axes.T
-        knots = np.quantile(features, np.linspace(0, 1, n_bins + 1), axis=0).T
-        edges = [np.unique(own) for own in knots]
-        pieces = [(j, a, b) for j, own in enumerate(edges) if len(own) > 2 for a, b in zip(own, own[1:])]
-        self.columns = np.array([p[0] for p in pieces], dtype=int)
-        self.low = np.array([p[1] for p in pieces]); self.high = np.array([p[2] for p in pieces])
+        self.contrasts = np.empty((features.shape[1], 0))
+        if whiten and features.shape[1] <= _MAX_COLUMNS:
+            self.contrasts = _telling_contrasts(features - self.mean, y)
+
+        n_bins = min(n_bins, max(_MAX_PIECES // features.shape[1], 1))
+        edges = np.quantile(
+            features, np.linspace(0, 1, n_bins + 1), axis=0, method="lower"
+        )
+        is_piece = np.diff(edges, axis=0) > 0
+        is_piece &= is_piece.sum(axis=0) > 1
+        self.columns = np.nonzero(is_piece)[1]
+        self.low, self.high = edges[:-1][is_piece], edges[1:][is_piece]
 
     def transform(self, features: FloatArray) -> FloatArray:
-        pieces = np.clip((features[:, self.columns] - self.low) / (self.high - self.low), 0, 1) - 0.5
-        centered = features - self.mean
-        return np.hstack([centered if self.rotation is None else centered @ self.rotation, pieces])
+        """Return the three views side by side."""
+        centred = features - self.mean
+        pieces = (features[:, self.columns] - self.low) / (self.high - self.low)
+        return np.hstack(
+            [
+                centred,
+                np.clip(centred @ self.contrasts, -10, 10),
+                np.clip(pieces, 0, 1) - 0.5,
+            ]
+        )
+
+
+def _telling_contrasts(centred: FloatArray, y: FloatArray) -> FloatArray:
+    """Keep the contrasts that predict y beyond doubt, so that no noise is magnified."""
+    variances, axes = np.linalg.eigh(centred.T @ centred / len(y))
+    is_faint = (variances > 1e-11) & (variances < 0.1)
+    contrasts = axes[:, is_faint] / np.sqrt(variances[is_faint])
+    ranks = rankdata(y) - (len(y) + 1) / 2
+    association = ranks @ centred @ contrasts
+    # The sign of an eigenvector is arbitrary, so that of the association replaces it.
+    is_telling = np.abs(association) > 4 * np.linalg.norm(ranks)
+    return (contrasts * np.sign(association))[:, is_telling]

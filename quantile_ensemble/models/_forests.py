@@ -1,6 +1,7 @@
 """Quantile regression forests (Meinshausen, 2006) on scikit-learn's trees."""
 
-from dataclasses import dataclass, replace
+import math
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import Any, ClassVar, Literal
 
@@ -14,7 +15,7 @@ from quantile_ensemble._encoding import TableEncoder
 from quantile_ensemble._parameters import Auto, Count, Jobs, Part, Seed, Several, Share
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
-from quantile_ensemble._typing import FloatArray, Rows, Table
+from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
 from quantile_ensemble.base import BaseQuantileRegressor
 
 _CHUNK_ENTRIES = 2**21
@@ -25,18 +26,19 @@ _SUM_TOLERANCE = 1e-10
 class ForestQuantileRegressor(BaseQuantileRegressor):
     """Trees grown for the mean, and the training targets that each leaf holds."""
 
-    n_estimators: Count = 100
+    n_estimators: Count | Auto = "auto"
     max_depth: Count | None = None
     min_samples_split: Several | Share = 2
     min_samples_leaf: Count | Part | Auto = "auto"
-    max_features: Count | Share | Literal["sqrt", "log2"] | None = 1.0
+    max_features: Count | Share | Literal["sqrt", "log2", "auto"] | None = 1.0
     bootstrap: bool = False
     max_samples: Count | Share | None = None
     n_jobs: Jobs = None
     random_state: Seed = None
 
     _forest_class: ClassVar[Any]
-    _least_leaf: ClassVar[int]
+    # An automatic leaf has this many rows, or this share of all if that is more.
+    _least_leaf: ClassVar[tuple[int, float]]
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -46,42 +48,53 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         self._encoder_ = TableEncoder()
         features = self._encoder_.fit_transform(data, rng)
-        leaf_size = self.min_samples_leaf
-        if leaf_size == "auto":
-            leaf_size = max(self._least_leaf, len(data) // 20_000)
-        self.forest_ = self._forest_class(
-            self.n_estimators,
-            max_depth=self.max_depth,
-            min_samples_split=self.min_samples_split,
-            min_samples_leaf=leaf_size,
-            max_features=self.max_features,
-            bootstrap=self.bootstrap,
-            max_samples=self.max_samples,
-            n_jobs=self.n_jobs,
-            random_state=draw_seed(rng),
-        )
+        self.forest_ = self._make_forest(len(data), draw_seed(rng))
         scale = RobustScale(data.y)
         target = drop_rounding_noise(scale.winsorize(scale.apply(data.y)))
-        self.forest_.fit(features, target, None if data.sample_weight is None else data.weight)
+        self.forest_.fit(
+            features, target, None if data.sample_weight is None else data.weight
+        )
 
         # Tied targets share a column, so a large leaf of ties is a single entry.
         self._targets_, columns = np.unique(data.y, return_inverse=True)
-        self._leaf_weights_ = _leaf_weights(self._leaves(features), columns, data.weight)
+        self._leaf_weights_ = _leaf_weights(
+            self._leaves(features), columns, data.weight
+        )
+
+    def _make_forest(self, n_rows: int, seed: int) -> Estimator:
+        least_rows, least_share = self._least_leaf
+        automatic = {
+            "n_estimators": 100 if n_rows < 5000 else 50,
+            "max_features": 0.7 if n_rows < 5000 else 0.34,
+            "min_samples_leaf": max(least_rows, math.ceil(least_share * n_rows)),
+        }
+        forest = self._forest_class()
+        for name in self.get_params().keys() & forest.get_params().keys():
+            value = getattr(self, name)
+            forest.set_params(**{name: automatic[name] if value == "auto" else value})
+        return forest.set_params(random_state=seed)
 
     def _leaves(self, features: FloatArray) -> Rows:
         """Return each row's leaf in each tree, numbered through the whole forest."""
         features = features.astype(np.float32)
         trees = self.forest_.estimators_
         offsets = np.cumsum([0] + [tree.tree_.node_count for tree in trees[:-1]])
-        return np.column_stack([t.apply(features, check_input=False) for t in trees]) + offsets
+        return (
+            np.column_stack([t.apply(features, check_input=False) for t in trees])
+            + offsets
+        )
 
     def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
         leaves = self._leaves(self._encoder_.transform(X))
         starts = self._leaf_weights_.indptr
         entries = np.cumsum((starts[leaves + 1] - starts[leaves]).sum(axis=1))
         cuts = np.flatnonzero(np.diff(entries // _CHUNK_ENTRIES)) + 1
-        parts = (_mix_leaves(part, self._leaf_weights_) for part in np.split(leaves, cuts))
-        return self._targets_[np.vstack([_quantile_columns(part, levels) for part in parts])]
+        parts = (
+            _mix_leaves(part, self._leaf_weights_) for part in np.split(leaves, cuts)
+        )
+        return self._targets_[
+            np.vstack([_quantile_columns(part, levels) for part in parts])
+        ]
 
 
 def _leaf_weights(leaves: Rows, columns: Rows, weight: FloatArray) -> csr_array:
@@ -108,7 +121,9 @@ def _quantile_columns(weights: csr_array, levels: FloatArray) -> Rows:
     result = np.empty((weights.shape[0], len(levels)), dtype=np.intp)
     thresholds = levels - _SUM_TOLERANCE
     for row, (start, stop) in enumerate(pairwise(weights.indptr.tolist())):
-        result[row] = start + weights.data[start : stop - 1].cumsum().searchsorted(thresholds)
+        result[row] = start + weights.data[start : stop - 1].cumsum().searchsorted(
+            thresholds
+        )
     return weights.indices[result]
 
 
@@ -140,12 +155,11 @@ class RandomForestQuantileRegressor(ForestQuantileRegressor):
     (3, 99)
     """
 
-    n_estimators: Count = 50
-    max_features: Count | Share | Literal["sqrt", "log2"] | None = 0.4
+    max_features: Count | Share | Literal["sqrt", "log2", "auto"] | None = "auto"
     bootstrap: bool = True
 
     _forest_class = RandomForestRegressor
-    _least_leaf = 5
+    _least_leaf = (5, 2e-4)
 
 
 @with_shared_parameters
@@ -177,4 +191,4 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
     """
 
     _forest_class = ExtraTreesRegressor
-    _least_leaf = 1
+    _least_leaf = (1, 2e-5)

@@ -28,7 +28,9 @@ class NamedMembersMixin(MetaRegressor):
             Values by name.
         """
         params = super().get_params(deep)
-        for name, member in self.estimators if deep and _is_named(self.estimators) else []:
+        for name, member in (
+            self.estimators if deep and _is_named(self.estimators) else []
+        ):
             params[name] = member
             if hasattr(member, "get_params") and not isinstance(member, type):
                 params |= {f"{name}__{k}": v for k, v in member.get_params().items()}
@@ -48,16 +50,22 @@ class NamedMembersMixin(MetaRegressor):
             The estimator.
         """
         self.estimators = params.pop("estimators", self.estimators)
-        others = {name.partition("__")[0] for name in params} - set(self.get_params(deep=False))
+        others = {name.partition("__")[0] for name in params} - set(
+            self.get_params(deep=False)
+        )
         if others and _is_named(members := self._part("estimators")):
-            self.estimators = [(name, params.pop(name, member)) for name, member in members]
+            self.estimators = [
+                (name, params.pop(name, member)) for name, member in members
+            ]
         return super().set_params(**params)
 
     def _checked_members(self) -> dict[str, Estimator]:
         """Return the members that are not dropped."""
         pairs = self._part("estimators")
         if not _is_named(pairs):
-            raise ValueError(f"estimators must be a list of (name, estimator); got {pairs!r}.")
+            raise ValueError(
+                f"estimators must be a list of (name, estimator); got {pairs!r}."
+            )
         taken = set(self.get_params(deep=False))
         for name, _ in pairs:
             if name in taken or "__" in name:

@@ -56,7 +56,11 @@ class MetaRegressor(BaseQuantileRegressor):
         if np.iterable(pair) and len(pair) == 2:
             low = -math.inf if pair[0] is None else pair[0]
             high = math.inf if pair[1] is None else pair[1]
-            if isinstance(low, Real) and isinstance(high, Real) and float(low) < float(high):
+            if (
+                isinstance(low, Real)
+                and isinstance(high, Real)
+                and float(low) < float(high)
+            ):
                 return float(low), float(high)
         raise ValueError(
             "bounds must be (low, high) with low < high, and None for an open side; got "
@@ -64,7 +68,9 @@ class MetaRegressor(BaseQuantileRegressor):
         )
 
 
-def configure(model: Estimator, levels: FloatArray | None = None, **settings: Any) -> Estimator:
+def configure(
+    model: Estimator, levels: FloatArray | None = None, **settings: Any
+) -> Estimator:
     """Return a checked copy of a model that predicts quantiles, at the given levels."""
     model = clone(model)
     if not hasattr(layers(model)[-1], "predict_quantiles"):
@@ -74,15 +80,21 @@ def configure(model: Estimator, levels: FloatArray | None = None, **settings: An
     inner = layers(model)[-1]
     if levels is not None:
         settings["quantiles"] = levels
-    inner.set_params(**{k: v for k, v in settings.items() if k in inner.get_params(deep=False)})
+    inner.set_params(
+        **{k: v for k, v in settings.items() if k in inner.get_params(deep=False)}
+    )
     if isinstance(inner, BaseQuantileRegressor):
         inner._check_parameters()
     return model
 
 
-def ready_to_fit(model: Estimator, rng: np.random.Generator, n_jobs: int | None) -> Estimator:
+def ready_to_fit(
+    model: Estimator, rng: np.random.Generator, n_jobs: int | None
+) -> Estimator:
     """Seed a configured model, and keep it to one core if it will run in a worker."""
     if effective_n_jobs(n_jobs) > 1:
-        names = [name for name in model.get_params() if name.rpartition("__")[2] == "n_jobs"]
+        names = [
+            name for name in model.get_params() if name.rpartition("__")[2] == "n_jobs"
+        ]
         model.set_params(**dict.fromkeys(names, 1))
     return seed_if_unseeded(model, rng)

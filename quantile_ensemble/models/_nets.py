@@ -11,13 +11,18 @@ from torch import nn
 from quantile_ensemble._data import Data
 from quantile_ensemble._docstrings import with_shared_parameters
 from quantile_ensemble._levels import empirical_quantiles, interpolate, is_among
+from quantile_ensemble._parameters import Count, NonNegative
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.models._base import StandardizedRegressor
 from quantile_ensemble.models._embedding import Embedding
 from quantile_ensemble.nn._layers import MLP
 from quantile_ensemble.nn._losses import GaussianLoss, SampledPinballLoss
 from quantile_ensemble.nn._mixins import LayersMixin, NonCrossingMixin
-from quantile_ensemble.nn._networks import GaussianNetwork, QuantileNetwork, SimultaneousNetwork
+from quantile_ensemble.nn._networks import (
+    GaussianNetwork,
+    QuantileNetwork,
+    SimultaneousNetwork,
+)
 from quantile_ensemble.nn._training import evaluate
 
 
@@ -25,19 +30,27 @@ from quantile_ensemble.nn._training import evaluate
 class NetRegressor(LayersMixin, StandardizedRegressor):
     """An MLP on the embedded table, with a head and a loss of the subclass's own."""
 
-    whiten: float = 0.0
-    n_bins: int = 1
+    n_bins: Count = 12
+    whiten: bool = True
 
     def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
-        self._embedding_ = Embedding(data.X, self.whiten, self.n_bins)
+        self._embedding_ = Embedding(data.X, data.y, self.n_bins, self.whiten)
         features = data.X
         if data.unlabeled is not None:
             features = np.vstack([features, self._encoder_.transform(data.unlabeled)])
         x = self._embedding_.transform(features)
-        module, criterion = self._build(self._make_mlp(len(data), x.shape[1], rng), data)
+        module, criterion = self._build(
+            self._make_mlp(len(data), x.shape[1], rng), data
+        )
         self._train(module, criterion, {"x": x}, data, rng)
 
-    def _evaluate(self, features: FloatArray, row_size: int, method: str = "forward", **options: torch.Tensor) -> FloatArray:
+    def _evaluate(
+        self,
+        features: FloatArray,
+        row_size: int,
+        method: str = "forward",
+        **options: torch.Tensor,
+    ) -> FloatArray:
         inputs = {"x": self._embedding_.transform(features)}
         return evaluate(self.module_, inputs, row_size + self.width, method, **options)
 
@@ -56,6 +69,8 @@ class ConditionalGaussianRegressor(NetRegressor):
     Parameters
     ----------
     %(quantiles)s
+    %(unskew)s
+    %(embedding)s
     %(layers)s
     %(training)s
     %(verbose)s
@@ -73,13 +88,19 @@ class ConditionalGaussianRegressor(NetRegressor):
     (3, 2)
     """
 
+    unskew: bool = False
+
+    _knows_any_level = True
+
     def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
-        super()._fit_standardized(replace(data, y=self._scale_.winsorize(data.y)), rng)
+        super()._fit_standardized(replace(data, y=self._winsorize(data.y)), rng)
 
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
         return GaussianNetwork(mlp), GaussianLoss()
 
-    def _predict_standardized(self, features: FloatArray, levels: FloatArray) -> FloatArray:
+    def _predict_standardized(
+        self, features: FloatArray, levels: FloatArray
+    ) -> FloatArray:
         mean, log_std = self._evaluate(features, 2).T
         return mean[:, None] + np.outer(np.exp(log_std), ndtri(levels))
 
@@ -95,6 +116,8 @@ class SimultaneousQuantileRegressor(NetRegressor):
     Parameters
     ----------
     %(quantiles)s
+    %(unskew)s
+    %(embedding)s
     %(layers)s
     %(training)s
     %(verbose)s
@@ -112,12 +135,22 @@ class SimultaneousQuantileRegressor(NetRegressor):
     (3, 1)
     """
 
+    # A smooth, deeper net, to complement the other two.
+    n_bins: Count = 1
+    n_layers: Count = 3
+
+    _knows_any_level = True
+
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
         return SimultaneousNetwork(mlp), SampledPinballLoss()
 
-    def _predict_standardized(self, features: FloatArray, levels: FloatArray) -> FloatArray:
+    def _predict_standardized(
+        self, features: FloatArray, levels: FloatArray
+    ) -> FloatArray:
         def run(at: FloatArray) -> FloatArray:
-            return self._evaluate(features, len(at) * self.width, "quantiles", levels=torch.tensor(at))
+            return self._evaluate(
+                features, len(at) * self.width, "quantiles", levels=torch.tensor(at)
+            )
 
         # The whole grid is sorted, so that a level's value is the same in every call.
         grid, is_fitted = self.quantiles_, is_among(self.quantiles_, levels)
@@ -127,7 +160,9 @@ class SimultaneousQuantileRegressor(NetRegressor):
         if len(others := levels[~is_fitted]):
             fences = np.pad(fitted, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
             gap = np.searchsorted(grid, others)
-            q[:, ~is_fitted] = np.sort(np.clip(run(others), fences[:, gap], fences[:, gap + 1]))
+            q[:, ~is_fitted] = np.sort(
+                np.clip(run(others), fences[:, gap], fences[:, gap + 1])
+            )
         return q
 
 
@@ -143,6 +178,8 @@ class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
     ----------
     %(quantiles)s
     %(non_crossing)s
+    %(unskew)s
+    %(embedding)s
     %(layers)s
     %(training)s
     %(verbose)s
@@ -161,11 +198,15 @@ class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
     (42, 99)
     """
 
+    margin: NonNegative = 0.001
+    unskew: bool = False
+
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
-        y = self._scale_.winsorize(data.y)
+        y = self._winsorize(data.y)
         marginal = empirical_quantiles(y, self.quantiles_, data.weight)
         return QuantileNetwork(mlp, marginal), self._make_loss(y, data.weight)
 
-    def _predict_standardized(self, features: FloatArray, levels: FloatArray) -> FloatArray:
-        q = self._make_isotonic(self._evaluate(features, len(self.quantiles_)))
-        return interpolate(q, self.quantiles_, levels)
+    def _predict_standardized(
+        self, features: FloatArray, levels: FloatArray
+    ) -> FloatArray:
+        return self._make_isotonic(self._evaluate(features, len(levels)))

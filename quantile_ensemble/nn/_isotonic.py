@@ -6,10 +6,10 @@ from torch import Tensor
 
 
 def argsort(q: Tensor) -> Tensor:
-    """Order each row. On the CPU, NumPy does this several times faster than torch."""
+    """Order each row. NumPy's merge sort is fastest on rows that are nearly in order."""
     if q.device.type != "cpu":
         return q.argsort(dim=-1)
-    return torch.from_numpy(np.argsort(q.detach().numpy()))
+    return torch.from_numpy(np.argsort(q.detach().numpy(), kind="stable"))
 
 
 def sort(q: Tensor) -> Tensor:

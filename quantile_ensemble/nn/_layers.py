@@ -20,7 +20,9 @@ class Noise:
         if source not in self.generators:
             self.generators[source] = torch.Generator(source).manual_seed(self.seed)
         generator = self.generators[source]
-        return torch.rand(shape, generator=generator, device=source, dtype=torch.float32).to(device)
+        return torch.rand(
+            shape, generator=generator, device=source, dtype=torch.float32
+        ).to(device)
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         # A generator is tied to its device, and a fitted model draws nothing.
@@ -30,9 +32,14 @@ class Noise:
 class Linear(nn.Module):
     """An affine map of (copies, rows, n_in). It starts at zero if given no noise."""
 
-    def __init__(self, n_copies: int, n_in: int, n_out: int, noise: Noise | None = None) -> None:
+    def __init__(
+        self, n_copies: int, n_in: int, n_out: int, noise: Noise | None = None
+    ) -> None:
         super().__init__()
-        weight, bias = torch.zeros(n_copies, n_in, n_out), torch.zeros(n_copies, 1, n_out)
+        weight, bias = (
+            torch.zeros(n_copies, n_in, n_out),
+            torch.zeros(n_copies, 1, n_out),
+        )
         if noise is not None:
             weight = (2 * noise.uniform(*weight.shape) - 1) / n_in**0.5
             bias = (2 * noise.uniform(*bias.shape) - 1) / n_in**0.5
@@ -57,9 +64,18 @@ class MLP(nn.Module):
     ) -> None:
         super().__init__()
         sizes = [n_in] + [width] * n_layers
-        self.layers = nn.ModuleList(Linear(n_copies, *pair, noise) for pair in pairwise(sizes))
-        self.activation = {"elu": nn.ELU, "relu": nn.ReLU, "silu": nn.SiLU}[activation]()
-        self.n_copies, self.width, self.dropout, self.noise = n_copies, width, dropout, noise
+        self.layers = nn.ModuleList(
+            Linear(n_copies, *pair, noise) for pair in pairwise(sizes)
+        )
+        self.activation = {"elu": nn.ELU, "relu": nn.ReLU, "silu": nn.SiLU}[
+            activation
+        ]()
+        self.n_copies, self.width, self.dropout, self.noise = (
+            n_copies,
+            width,
+            dropout,
+            noise,
+        )
 
     def forward(self, x: Tensor) -> Tensor:
         for layer in self.layers:

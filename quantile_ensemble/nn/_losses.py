@@ -11,7 +11,7 @@ from quantile_ensemble.nn import _isotonic
 def pinball(y: Tensor, q: Tensor, levels: Tensor) -> Tensor:
     """Return the mean over levels of ψ_τ(y - q), for each row."""
     error = y[..., None] - q
-    return (error * (levels - (error < 0).to(q.dtype))).mean(-1)
+    return (error * (levels - 0.5 + 0.5 * error.detach().sign())).mean(-1)
 
 
 def pairwise_crossing_penalty(q: Tensor, margin: float) -> Tensor:
@@ -44,7 +44,9 @@ class GaussianLoss(nn.Module):
 class SampledPinballLoss(nn.Module):
     """The pinball loss of an output (quantiles, the levels that they were drawn at)."""
 
-    def forward(self, output: tuple[Tensor, Tensor], y: Tensor, weight: Tensor) -> Tensor:
+    def forward(
+        self, output: tuple[Tensor, Tensor], y: Tensor, weight: Tensor
+    ) -> Tensor:
         return weight * pinball(y, *output)
 
 
@@ -68,7 +70,9 @@ class NonCrossingLoss(nn.Module):
     ) -> None:
         super().__init__()
         is_adaptive = residual_quantiles is not None
-        offsets = 0 * levels if residual_quantiles is None else margin * residual_quantiles
+        offsets = (
+            0 * levels if residual_quantiles is None else margin * residual_quantiles
+        )
         self.register_buffer("levels", torch.tensor(levels, dtype=torch.float32))
         self.register_buffer("offsets", torch.tensor(offsets, dtype=torch.float32))
         self.penalty = penalty if len(levels) > 1 else 0

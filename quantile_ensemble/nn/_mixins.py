@@ -11,7 +11,16 @@ from typing_extensions import Self
 from quantile_ensemble import isotonic
 from quantile_ensemble._data import Data
 from quantile_ensemble._levels import empirical_quantiles
-from quantile_ensemble._parameters import Auto, Count, NonNegative, Part, Positive, Rate, Verbosity
+from quantile_ensemble._parameters import (
+    Auto,
+    Count,
+    NonNegative,
+    Part,
+    Positive,
+    Rate,
+    Seed,
+    Verbosity,
+)
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._splits import holdouts
 from quantile_ensemble._typing import FloatArray, Table
@@ -25,14 +34,15 @@ from quantile_ensemble.nn._training import Examples, Schedule, train
 class TrainingMixin(BaseQuantileRegressor):
     """An estimator whose ``module_`` is trained by the shared loop."""
 
-    learning_rate: Positive = 0.01
+    learning_rate: Positive = 0.015
     batch_size: Count | Auto = "auto"
     max_steps: Count | Auto = "auto"
-    patience: Count = 300
+    patience: Count | Auto = "auto"
     validation_fraction: Part | Auto | None = "auto"
     n_copies: Count | Auto = "auto"
     device: str | torch.device = "auto"
     verbose: Verbosity = 0
+    random_state: Seed = None
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -42,9 +52,11 @@ class TrainingMixin(BaseQuantileRegressor):
         """Return the value that "auto" stands for, for each parameter that has one."""
         return {
             "n_copies": int(np.clip(3000 // n_rows, 1, 3)),
-            "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 512)),
-            "max_steps": int(np.clip(14 * np.sqrt(n_rows), 400, 4000)),
-            "validation_fraction": float(np.clip(300 / n_rows, min(0.05, 5000 / n_rows), 0.2)),
+            "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 256)),
+            "max_steps": int(np.clip(11 * np.sqrt(n_rows), 300, 5000)),
+            "validation_fraction": float(
+                np.clip(300 / n_rows, min(0.05, 5000 / n_rows), 0.2)
+            ),
         }
 
     def _setting(self, name: str, n_rows: int) -> Any:
@@ -66,18 +78,21 @@ class TrainingMixin(BaseQuantileRegressor):
         if (fraction := self._setting("validation_fraction", n_rows)) is not None:
             splits = holdouts(fraction, n_copies, data, rng)
         splits = [(np.r_[rows, n_rows:n_inputs], held_out) for rows, held_out in splits]
+        max_steps = self._setting("max_steps", n_rows)
         schedule = Schedule(
             self.learning_rate,
             getattr(self, "weight_decay", 0.0),
             self._setting("batch_size", n_rows),
-            self._setting("max_steps", n_rows),
-            self.patience,
+            max_steps,
+            max(max_steps // 3, 60) if self.patience == "auto" else self.patience,
             _resolve_device(self.device),
             self.verbose,
         )
         y, weight = (np.pad(a, (0, n_inputs - n_rows)) for a in (data.y, data.weight))
         examples = Examples(inputs, y, weight * n_inputs / n_rows, schedule.device)
-        self.validation_losses_ = train(module, criterion, examples, splits, schedule, rng)
+        self.validation_losses_ = train(
+            module, criterion, examples, splits, schedule, rng
+        )
         # On the CPU a pickle loads anywhere; in float64 a row ignores its batch.
         self.module_ = module.to("cpu", torch.float64).eval().requires_grad_(False)
 
@@ -145,7 +160,9 @@ class NonCrossingMixin(TrainingMixin):
         with self._fitting(X, y, sample_weight, groups) as (data, rng):
             if X_unlabeled is not None:
                 if not self.crossing_penalty:
-                    raise ValueError("X_unlabeled has no effect unless crossing_penalty > 0.")
+                    raise ValueError(
+                        "X_unlabeled has no effect unless crossing_penalty > 0."
+                    )
                 data = replace(data, unlabeled=self._check_rows(X_unlabeled))
             self._fit(data, rng)
         return self

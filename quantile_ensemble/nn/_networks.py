@@ -39,7 +39,9 @@ class SimultaneousNetwork(nn.Module):
     def forward(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """Return quantiles and their levels: random in training, else a fixed grid."""
         shape = *x.shape[:2], _LEVELS_PER_ROW
-        jitter = self.mlp.noise.uniform(*shape, device=x.device) if self.training else 0.5
+        jitter = (
+            self.mlp.noise.uniform(*shape, device=x.device) if self.training else 0.5
+        )
         strata = torch.arange(_LEVELS_PER_ROW, device=x.device).expand(shape)
         levels = ((strata + jitter) / _LEVELS_PER_ROW).clamp(1e-4, 1 - 1e-4)
         return self.quantiles(x, levels), levels
@@ -48,7 +50,9 @@ class SimultaneousNetwork(nn.Module):
         """Evaluate at levels of shape (k,) or (copies, rows, k)."""
         hidden = self.mlp(x)
         scores = torch.special.ndtri(levels).expand(*x.shape[:2], -1)
-        units = self.from_level(scores.flatten(1)[..., None]).unflatten(1, scores.shape[1:])
+        units = self.from_level(scores.flatten(1)[..., None]).unflatten(
+            1, scores.shape[1:]
+        )
         units = torch.tanh(units + self.from_row(hidden)[:, :, None])
         deviation = self.shape(units.flatten(1, 2)).view(scores.shape)
         location, log_scale = self.location_scale(hidden).split(1, -1)

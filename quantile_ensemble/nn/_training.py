@@ -45,7 +45,11 @@ class Examples(torch.utils.data.Dataset):
     """A module's named inputs, with the target and the weights, as whole tensors."""
 
     def __init__(
-        self, inputs: dict[str, np.ndarray], y: FloatArray, weight: FloatArray, device: torch.device
+        self,
+        inputs: dict[str, np.ndarray],
+        y: FloatArray,
+        weight: FloatArray,
+        device: torch.device,
     ) -> None:
         def place(array: np.ndarray) -> Tensor:
             return torch.tensor(array, dtype=torch.float32, device=device)
@@ -84,7 +88,9 @@ def train(
             module,
             criterion,
             optimizer=torch.optim.AdamW,
-            optimizer__param_groups=[("*.weight", {"weight_decay": schedule.weight_decay})],
+            optimizer__param_groups=[
+                ("*.weight", {"weight_decay": schedule.weight_decay})
+            ],
             optimizer__weight_decay=0.0,
             optimizer__betas=(0.9, 0.99),
             optimizer__fused=schedule.device.type in ("cpu", "cuda"),
@@ -107,14 +113,23 @@ def train(
     return stopping.losses
 
 
-def evaluate(module: nn.Module, inputs: dict[str, np.ndarray], row_size: int, method: str = "forward", **options: Any) -> FloatArray:
+def evaluate(
+    module: nn.Module,
+    inputs: dict[str, np.ndarray],
+    row_size: int,
+    method: str = "forward",
+    **options: Any,
+) -> FloatArray:
     """Average a fitted module's copies, in float64 and in chunks of bounded size."""
     n_copies = len(next(module.parameters()))
     step = max(1, _CHUNK_CELLS // (n_copies * row_size))
     parts = []
     with _one_thread(), torch.no_grad():
         for start in range(0, len(next(iter(inputs.values()))), step):
-            chunk = {name: torch.tensor(a[start : start + step]) for name, a in inputs.items()}
+            chunk = {
+                name: torch.tensor(a[start : start + step])
+                for name, a in inputs.items()
+            }
             copies = {name: t.expand(n_copies, *t.shape) for name, t in chunk.items()}
             parts.append(getattr(module, method)(**copies, **options).mean(0).numpy())
     return np.concatenate(parts)
@@ -124,8 +139,14 @@ class _Net(NeuralNet):
     def get_default_callbacks(self) -> list[Callback]:
         return []
 
-    def get_loss(self, y_pred: Any, y_true: Any, X: Any = None, training: bool = False) -> Tensor:
-        return self.criterion_(y_pred, *y_true).mean()
+    def train_step(self, batch: Batch, **fit_params: Any) -> dict[str, Tensor]:
+        """Take a step, without the bookkeeping that would dominate a small net's."""
+        inputs, targets = batch
+        loss = self.criterion_(self.module_(**inputs), *targets).mean()
+        loss.backward()
+        self.optimizer_.step()
+        self.optimizer_.zero_grad()
+        return {"loss": loss}
 
 
 class _RandomBatches:
@@ -146,7 +167,9 @@ class _RandomBatches:
     def __iter__(self) -> Iterator[Batch]:
         shape = min(self.steps_per_check, self.steps_left), self.batch_size
         self.steps_left -= shape[0]
-        for rows in np.stack([self.rng.choice(own, shape) for own in self.rows], axis=1):
+        for rows in np.stack(
+            [self.rng.choice(own, shape) for own in self.rows], axis=1
+        ):
             yield self.examples[rows]
 
 
@@ -180,17 +203,23 @@ class _EarlyStopping(Callback):
         schedule: Schedule,
     ) -> None:
         self.average = copy.deepcopy(module).eval().requires_grad_(False)
-        self.pairs = list(zip(self.average.parameters(), module.parameters(), strict=True))
+        self.pairs = list(
+            zip(self.average.parameters(), module.parameters(), strict=True)
+        )
         self.criterion = copy.deepcopy(criterion).eval()
         self.examples, self.schedule = examples, schedule
         self.step = self.best_step = 0
         self.best_state = self.average.state_dict()
         self.losses: list[float] = []
-        self.progress = tqdm(total=schedule.max_steps, unit="step", disable=not schedule.verbose)
+        self.progress = tqdm(
+            total=schedule.max_steps, unit="step", disable=not schedule.verbose
+        )
         # Short validation sets are padded with rows that do not count.
         sizes = np.array([len(rows) for _, rows in splits])
         self.rows = np.stack([np.resize(rows, sizes.max()) for _, rows in splits])
-        self.counts = torch.tensor(np.arange(sizes.max()) < sizes[:, None], device=schedule.device)
+        self.counts = torch.tensor(
+            np.arange(sizes.max()) < sizes[:, None], device=schedule.device
+        )
         self._validate()
 
     def on_batch_end(self, net: NeuralNet, **kwargs: Any) -> None:
@@ -213,12 +242,19 @@ class _EarlyStopping(Callback):
         for start in range(0, self.rows.shape[1], size):
             part = np.s_[:, start : start + size]
             inputs, (y, weight) = self.examples[self.rows[part]]
-            total += self.criterion(self.average(**inputs), y, weight * self.counts[part]).sum().item()
+            total += (
+                self.criterion(self.average(**inputs), y, weight * self.counts[part])
+                .sum()
+                .item()
+            )
         loss = total / self.rows.size
         if not math.isfinite(loss):
             raise ValueError("Training diverged: lower learning_rate.")
         if loss < min(self.losses, default=math.inf):
-            self.best_step, self.best_state = self.step, copy.deepcopy(self.average.state_dict())
+            self.best_step, self.best_state = (
+                self.step,
+                copy.deepcopy(self.average.state_dict()),
+            )
         self.losses.append(loss)
 
 

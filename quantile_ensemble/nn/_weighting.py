@@ -6,38 +6,45 @@ from torch import Tensor, nn
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.nn._layers import MLP, Linear
 
-K = dict(gain=10.0, local=1.0, band=0.3, dist=1.0, dgain=3.0, ggain=1.0, blocal=1.0)
+# Global logits have far to go, and learn this much faster than a layer's weights.
+_GAIN = 6.0
+_BAND_WIDTH = 0.25
 
 
 class Logits(nn.Module):
-    """Global logits, plus a linear layer on the gate's hidden units if there is one."""
+    """Global logits, plus a local part that starts at zero if there is a gate."""
 
-    def __init__(self, n_copies: int, n_hidden: int, start: Tensor) -> None:
+    def __init__(self, n_copies: int, gate: MLP | None, start: Tensor) -> None:
         super().__init__()
-        self.shared = nn.Parameter(start.repeat(n_copies, 1, 1, 1) / K["gain"])
-        self.local = Linear(n_copies, n_hidden, start.numel()) if n_hidden else None
+        self.shared = nn.Parameter(start.repeat(n_copies, 1, 1, 1) / _GAIN)
+        self.local = Linear(n_copies, gate.width, start.numel()) if gate else None
 
-    def forward(self, hidden: Tensor | None = None) -> Tensor:
-        logits = K["gain"] * self.shared
+    def forward(self, hidden: Tensor | None) -> Tensor:
+        logits = _GAIN * self.shared
         if self.local is None:
             return logits
-        return logits + K["local"] * self.local(hidden).unflatten(-1, logits.shape[2:])
+        return logits + self.local(hidden).unflatten(-1, logits.shape[2:])
 
 
 class DenseWeighting(nn.Module):
-    """The paper's weights: one logit for each, global if there is no gate."""
+    """The paper's weights: a logit for each, which is global if there is no gate."""
 
     def __init__(
-        self, n_copies: int, gate: MLP | None, granularity: str, n_models: int, levels: FloatArray
+        self,
+        n_copies: int,
+        gate: MLP | None,
+        granularity: str,
+        n_models: int,
+        levels: FloatArray,
     ) -> None:
         super().__init__()
         self.gate, self.granularity = gate, granularity
         start = torch.zeros(n_models, 1 if granularity == "coarse" else len(levels))
         if granularity == "fine":
             start = _band(levels).repeat(n_models, 1)
-        self.logits = Logits(n_copies, gate.width if gate else 0, start)
+        self.logits = Logits(n_copies, gate, start)
 
-    def forward(self, forecasts: Tensor, x: Tensor, distance: Tensor) -> Tensor:
+    def forward(self, forecasts: Tensor, x: Tensor) -> Tensor:
         weights = self._softmax(x)
         if self.granularity != "fine":
             return (weights * forecasts).sum(2)
@@ -45,7 +52,7 @@ class DenseWeighting(nn.Module):
             return forecasts.flatten(2) @ weights[:, 0]
         return (forecasts.flatten(2)[:, :, None] @ weights)[:, :, 0]
 
-    def weights(self, forecasts: Tensor, x: Tensor, distance: Tensor) -> Tensor:
+    def weights(self, forecasts: Tensor, x: Tensor) -> Tensor:
         """Return (p,), (p, m) or (p, m_in, m_out) weights for each copy and row."""
         weights = self._softmax(x)
         if self.granularity == "fine":
@@ -57,7 +64,11 @@ class DenseWeighting(nn.Module):
 
 
 class SeparableWeighting(nn.Module):
-    """Local, fine weights as the product of two softmaxes."""
+    """Local, fine weights softmax_j(a[j, τ](x)) · softmax_ν(G[j, ν, τ] + b[j, ν](x)).
+
+    The second softmax is a ratio of two matrix products, so no tensor has an entry for
+    each weight. a, b and G's departure from a band are cubics in the normal scores.
+    """
 
     basis: Tensor
     band: Tensor
@@ -67,31 +78,32 @@ class SeparableWeighting(nn.Module):
         self.gate = gate
         self.register_buffer("basis", _cubics(levels))
         self.register_buffer("band", _band(levels))
-        start = torch.zeros(n_models, len(self.basis))
-        self.model_logits = Logits(gate.n_copies, gate.width, start)
-        self.level_logits = Logits(gate.n_copies, gate.width, start)
+        self.model_logits = Logits(gate.n_copies, gate, torch.zeros(n_models, 4))
+        self.level_logits = Logits(gate.n_copies, gate, torch.zeros(n_models, 4))
         self.coupling = nn.Parameter(torch.zeros(gate.n_copies, n_models, 4, 4))
-        self.distrust = nn.Parameter(torch.full((gate.n_copies, 1, 1, 1), K["dist"] / K["dgain"]))
 
-    def forward(self, forecasts: Tensor, x: Tensor, distance: Tensor) -> Tensor:
-        model_weights, tilt, kernel = self._factors(x, distance)
+    def forward(self, forecasts: Tensor, x: Tensor) -> Tensor:
+        model_weights, tilt, kernel = self._factors(x)
         mixed = (tilt * forecasts.transpose(1, 2)) @ kernel / (tilt @ kernel)
         return (model_weights * mixed).sum(1)
 
-    def weights(self, forecasts: Tensor, x: Tensor, distance: Tensor) -> Tensor:
+    def weights(self, forecasts: Tensor, x: Tensor) -> Tensor:
         """Return (p, m_in, m_out) weights for each copy and row."""
-        model_weights, tilt, kernel = self._factors(x, distance)
+        model_weights, tilt, kernel = self._factors(x)
         scale = model_weights / (tilt @ kernel)
-        return (tilt[..., None] * kernel[:, :, None] * scale[..., None, :]).transpose(1, 2)
+        return (tilt[..., None] * kernel[:, :, None] * scale[..., None, :]).transpose(
+            1, 2
+        )
 
-    def _factors(self, x: Tensor, distance: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    def _factors(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+        """Return softmax(a), exp(b) and exp(G), with the models on the second axis."""
         hidden = self.gate(x)
         a = self.model_logits(hidden).transpose(1, 2) @ self.basis
-        a = a - K["dgain"] * self.distrust * distance.transpose(1, 2)
-        b = K["blocal"] * self.level_logits(hidden).transpose(1, 2) @ self.basis
-        g = self.band + K["ggain"] * 10 * self.basis.T @ self.coupling @ self.basis
-        g = (g - g.amax(-2, keepdim=True).detach()).clamp(min=-40)
-        return a.softmax(1), b.clamp(-15, 15).exp(), g.exp()
+        b = self.level_logits(hidden).transpose(1, 2) @ self.basis
+        g = self.band + self.basis.T @ (_GAIN * self.coupling) @ self.basis
+        # The limits keep every product clear of overflow and of slow denormal numbers.
+        g = (g - g.detach().amax(-2, keepdim=True)).clamp(min=-35)
+        return a.clamp(-12, 12).softmax(1), b.clamp(-12, 12).exp(), g.exp()
 
 
 def _scores(levels: FloatArray) -> Tensor:
@@ -101,11 +113,22 @@ def _scores(levels: FloatArray) -> Tensor:
 def _band(levels: FloatArray) -> Tensor:
     """Return (m_in, m_out) logits that draw each level from the levels near it."""
     scores = _scores(levels)
-    return (-0.5 * ((scores[:, None] - scores) / K["band"]) ** 2).clamp(min=-30)
+    # Without each level's cell, the crowded middle would pull the tails inward.
+    cells = torch.gradient(scores)[0] if len(scores) > 1 else torch.ones(1)
+    closeness = -0.5 * ((scores[:, None] - scores) / _BAND_WIDTH) ** 2
+    # Bounded, so that training can still bring in a neighbour on a coarse grid.
+    floor = (
+        -4.0 * (torch.arange(len(scores))[:, None] - torch.arange(len(scores))).abs()
+    )
+    return (cells.clamp(min=1e-9).log()[:, None] + closeness.maximum(floor)).clamp(
+        min=-30
+    )
 
 
 def _cubics(levels: FloatArray) -> Tensor:
-    """Return a (4, m) basis of the cubics in Φ⁻¹(τ)."""
+    """Return a (4, m) Legendre basis of the cubics in Φ⁻¹(τ)."""
     z = _scores(levels)
     z = z / z.abs().max().clamp(min=1)
-    return torch.stack([torch.ones_like(z), z, (3 * z**2 - 1) / 2, (5 * z**3 - 3 * z) / 2])
+    return torch.stack(
+        [torch.ones_like(z), z, (3 * z**2 - 1) / 2, (5 * z**3 - 3 * z) / 2]
+    )

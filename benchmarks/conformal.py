@@ -1,0 +1,40 @@
+"""Compare CV+ around the default stack with the plain stack, at nominal 0.8."""
+
+import numpy as np
+
+import quantile_ensemble as qe
+from benchmarks import datasets
+from benchmarks.measure import make_parser, timed
+from benchmarks.store import ResultStore, print_table
+
+
+def main() -> None:
+    """Run what the store lacks, and print the table."""
+    args = make_parser(__doc__, ["uci"]).parse_args()
+    store = ResultStore(args.output / "conformal.jsonl")
+    for name, seed, (X, y, X_test, y_test) in datasets.each_split(args):
+        if store.has(set=name, seed=seed):
+            continue
+        stack = qe.StackingQuantileRegressor(n_jobs=args.n_jobs, random_state=seed)
+        record = {"rows": len(y_test)}
+        for kind, model in [("cv_plus", qe.CQRCVPlus(stack)), ("plain", stack)]:
+            record[f"{kind}_seconds"] = timed(model.fit, X, y)[1]
+            interval = model.predict_interval(X_test)
+            record[f"{kind}_coverage"] = qe.metrics.coverage(y_test, interval)
+            record[f"{kind}_length"] = qe.metrics.interval_length(y_test, interval)
+        store.add(set=name, seed=seed, **record)
+
+    by_set = store.frame().groupby("set", sort=False)
+    means = by_set.mean()
+    table = {
+        "plain coverage": means["plain_coverage"],
+        "CV+ coverage": means["cv_plus_coverage"],
+        "0.8 less two errors": 0.8 - 2 * np.sqrt(0.8 * 0.2 / by_set["rows"].sum()),
+        "length over plain": means["cv_plus_length"] / means["plain_length"],
+        "fit time over plain": means["cv_plus_seconds"] / means["plain_seconds"],
+    }
+    print_table("CV+ around the default stack", means[[]].assign(**table).T)
+
+
+if __name__ == "__main__":
+    main()

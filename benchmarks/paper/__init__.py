@@ -1,0 +1,1 @@
+"""The experiments of Fakoor et al. (2023)."""

@@ -1,0 +1,116 @@
+"""Measure how time and memory grow with the rows, on simulated tables."""
+
+import argparse
+import warnings
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from multiprocessing import get_context
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from joblib.externals.loky import get_reusable_executor
+from sklearn.datasets import make_friedman1
+from sklearn.linear_model import LinearRegression
+
+import quantile_ensemble as qe
+from benchmarks.measure import profiled, resident_gib
+from benchmarks.store import print_table
+
+
+def _table(n_rows: int, seed: int = 0) -> tuple[np.ndarray, np.ndarray]:
+    return make_friedman1(n_rows, noise=1, random_state=seed)
+
+
+def _prediction(model: Any, n_rows: int) -> dict[str, float]:
+    X, _ = _table(n_rows, seed=1)
+    before = resident_gib()
+    q, seconds, peak = profiled(model.predict_quantiles, X)
+    return {
+        "predict (s)": seconds,
+        "predict, extra GiB": peak - before - q.nbytes / 2**30,
+    }
+
+
+def fit_stack(n_rows: int, n_predicted: int) -> dict[str, float]:
+    """Fit the default stack on all cores, and predict with it."""
+    stack = qe.StackingQuantileRegressor(n_jobs=-1, random_state=0)
+    _, seconds, peak = profiled(stack.fit, *_table(n_rows))
+    get_reusable_executor().shutdown()
+    costs = _prediction(stack, n_predicted) if n_predicted else {}
+    return {"fit (s)": seconds, "fit, peak GiB": peak, **costs}
+
+
+def calibrate(n_rows: int, n_predicted: int) -> dict[str, float]:
+    """Run CV+ around a linear model, so that the calibration step is all the cost."""
+    return _prediction(
+        qe.CQRCVPlus(LinearRegression(), random_state=0).fit(*_table(n_rows)),
+        n_predicted,
+    )
+
+
+def against_mapie(n_rows: int, library: str) -> dict[str, float]:
+    """Predict the 80% interval of as many rows as were fitted, around LightGBM."""
+    from lightgbm import LGBMRegressor
+    from mapie.regression import CrossConformalizedQuantileRegressor
+
+    warnings.simplefilter("ignore")  # LightGBM's, about feature names.
+    booster = LGBMRegressor(objective="quantile", n_estimators=30, n_jobs=1, verbose=-1)
+    (X, y), (X_test, y_test) = _table(n_rows), _table(n_rows, seed=1)
+    if library == "MAPIE":
+        mapie = CrossConformalizedQuantileRegressor(booster, confidence_level=0.8, cv=5)
+        mapie.fit_conformalize(X, y)
+        predict = lambda: mapie.predict_interval(X_test)[1][..., 0]  # noqa: E731
+    else:
+        ours = qe.CQRCVPlus(booster, quantiles=[0.1, 0.5, 0.9], random_state=0).fit(
+            X, y
+        )
+        predict = lambda: ours.predict_interval(X_test)  # noqa: E731
+    before = resident_gib()
+    interval, seconds, peak = profiled(predict)
+    return {
+        "predict (s)": seconds,
+        "predict, extra GiB": peak - before,
+        "coverage": qe.metrics.coverage(y_test, interval),
+        "length": qe.metrics.interval_length(y_test, interval),
+    }
+
+
+def _in_a_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
+
+
+def main() -> None:
+    """Print each measurement beside the one that it is compared with."""
+    parts = {
+        "stack": (
+            fit_stack,
+            {"20,000 rows": (20_000, 1_000_000), "200,000 rows": (200_000, 0)},
+        ),
+        "cv-plus": (
+            calibrate,
+            {"5,000 rows": (5_000, 50_000), "50,000 rows": (50_000, 50_000)},
+        ),
+        "mapie": (
+            against_mapie,
+            {name: (10_000, name) for name in ("CQRCVPlus", "MAPIE")},
+        ),
+    }
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--parts", nargs="+", default=list(parts), choices=list(parts))
+    for name in parser.parse_args().parts:
+        function, cases = parts[name]
+        table = pd.DataFrame(
+            {
+                case: _in_a_fresh_process(function, *arguments)
+                for case, arguments in cases.items()
+            }
+        )
+        print_table(
+            name, table.assign(ratio=table.iloc[:, 1] / table.iloc[:, 0]), ".2f"
+        )
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,50 @@
+"""
+A mixed table through Pipeline and GridSearchCV
+===============================================
+
+Text, dates and missing values need no preprocessing, and a plain search tunes the
+whole distribution. Here it finds that a derived column helps.
+"""
+
+import matplotlib.pyplot as plt
+import numpy as np
+import pandas as pd
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import FunctionTransformer
+
+from quantile_ensemble import LGBMQuantileRegressor
+from quantile_ensemble.inspection import FanChartDisplay
+
+rng = np.random.default_rng(0)
+days = pd.date_range("2024-01-01", periods=800)
+X = pd.DataFrame(
+    {
+        "day": days,
+        "weather": rng.choice(["sun", "rain", None], len(days), p=[0.6, 0.35, 0.05]),
+        "price": rng.uniform(2, 6, len(days)),
+    }
+)
+X["rival's price"] = X["price"] + rng.normal(scale=0.3, size=len(days))
+demand = 30 + 25 * (days.weekday > 4) - 10 * X["weather"].eq("rain")
+y = rng.poisson(demand * np.exp(0.6 * (X["rival's price"] - X["price"])))
+
+
+def add_price_gap(table: pd.DataFrame) -> pd.DataFrame:
+    """Add how much dearer the rival is."""
+    return table.assign(gap=table["rival's price"] - table["price"])
+
+
+pipeline = Pipeline(
+    [("derive", "passthrough"), ("model", LGBMQuantileRegressor(random_state=0))]
+)
+grid = {
+    "derive": ["passthrough", FunctionTransformer(add_price_gap)],
+    "model__num_leaves": [4, 16],
+}
+search = GridSearchCV(pipeline, grid, cv=3).fit(X[:-50], y[:-50])
+print(search.best_params_)
+
+figure, ax = plt.subplots(figsize=(10, 4), layout="constrained")
+FanChartDisplay.from_estimator(search, X[-50:], y[-50:], feature="day", ax=ax)
+plt.show()

@@ -1,0 +1,155 @@
+"""How softmax weights are learned on the pinball loss."""
+
+from abc import abstractmethod
+from dataclasses import dataclass, replace
+from typing import Literal
+
+import numpy as np
+from torch import nn
+
+from quantile_ensemble._data import Data
+from quantile_ensemble._levels import median_index
+from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
+from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble.aggregators._base import Aggregator
+from quantile_ensemble.aggregators._gate import GateEncoder
+from quantile_ensemble.nn._mixins import LayersMixin, NonCrossingMixin
+from quantile_ensemble.nn._training import evaluate
+from quantile_ensemble.nn._weighting import DenseWeighting, SeparableWeighting
+
+_MAX_PARAMETERS = 200_000_000
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LearnedAggregator(NonCrossingMixin, Aggregator):
+    """Train a weighting module on forecasts that are centred row by row."""
+
+    granularity = "fine"
+
+    def _check_model_count(self, n_models: int) -> None:
+        size = (
+            self._n_logits(n_models, len(self._grid())) * self._parameters_per_logit()
+        )
+        size *= self._setting("n_copies", 1)
+        if size > _MAX_PARAMETERS:
+            raise ValueError(
+                f"These weights need {size:,} parameters, and the limit is "
+                f"{_MAX_PARAMETERS:,}. Use fewer quantiles or copies, a coarser "
+                "granularity, or head='separable'."
+            )
+
+    def _n_logits(self, n_models: int, n_levels: int) -> int:
+        return n_models * n_levels ** ["coarse", "medium", "fine"].index(
+            self.granularity
+        )
+
+    def _parameters_per_logit(self) -> int:
+        return 1
+
+    def _automatic(self, n_rows: int) -> dict[str, float]:
+        return super()._automatic(n_rows) | {
+            "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 128)),
+            "max_steps": int(np.clip(5 * np.sqrt(n_rows), 150, 1500)),
+            "validation_fraction": float(np.clip(1000 / n_rows, 0.05, 0.2)),
+        }
+
+    def _fit_forecasts(
+        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+    ) -> None:
+        self._scale_ = RobustScale(data.y)
+        self._gate_ = self._fit_gate(forecasts, data, rng)
+        inputs, centre = self._inputs(forecasts, data.X)
+        y = drop_rounding_noise(self._scale_.apply(data.y) - centre)
+        medians = inputs["forecasts"][:, :, median_index(self.quantiles_)]
+        criterion = self._make_loss(y - medians.mean(axis=1), data.weight)
+        if data.unlabeled is not None:
+            more, _ = self._inputs(*self._unstack(data.unlabeled))
+            inputs = {
+                name: np.concatenate([inputs[name], more[name]]) for name in inputs
+            }
+        module = self._build(len(data), forecasts.shape[1], inputs["x"].shape[1], rng)
+        self._train(module, criterion, inputs, replace(data, y=y), rng)
+
+    def _fit_gate(
+        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+    ) -> GateEncoder | None:
+        return None
+
+    @abstractmethod
+    def _build(
+        self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator
+    ) -> nn.Module:
+        """Return the untrained weighting module."""
+
+    def _inputs(
+        self, forecasts: FloatArray, features: Table
+    ) -> tuple[dict[str, FloatArray], FloatArray]:
+        """Return the module's inputs, and the centre that was taken off each row."""
+        scaled = self._scale_.apply(forecasts)
+        x = (
+            np.empty((len(scaled), 0))
+            if self._gate_ is None
+            else self._gate_.transform(scaled, features)
+        )
+        # The weights sum to one, so this changes nothing but float32's precision.
+        centre = np.median(scaled[:, :, median_index(self.quantiles_)], axis=1)
+        scaled -= centre[:, None, None]
+        return {"forecasts": np.clip(scaled, -1e12, 1e12, out=scaled), "x": x}, centre
+
+    def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
+        inputs, centre = self._inputs(forecasts, features)
+        row_size = forecasts[0].size
+        if self._parameters_per_logit() > 1:
+            row_size = max(row_size, self._n_logits(*forecasts.shape[1:]))
+        q = evaluate(self.module_, inputs, row_size)
+        return self._scale_.invert(self._make_isotonic(q) + centre[:, None])
+
+    def _evaluate_weights(self, forecasts: FloatArray, features: Table) -> FloatArray:
+        inputs, _ = self._inputs(forecasts, features)
+        return evaluate(
+            self.module_, inputs, self._n_logits(*forecasts.shape[1:]), "weights"
+        )
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class GatedAggregator(LayersMixin, LearnedAggregator):
+    """Weights that an MLP, the gate, computes for each row."""
+
+    head: Literal["separable", "dense"] = "separable"
+
+    def predict_weights(self, X: Table) -> FloatArray:
+        """Return each row's weights, which are non-negative and sum to one.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The forecasts, then the features.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, p), (n_samples, p, m) or (n_samples, p, m_in, m_out)
+            Coarse, medium or fine weights of the p models at the m levels.
+        """
+        X = self._check_rows(X)
+        return self._evaluate_weights(*self._unstack(X))
+
+    def _is_separable(self) -> bool:
+        return self.granularity == "fine" and self.head == "separable"
+
+    def _parameters_per_logit(self) -> int:
+        return 1 if self._is_separable() else self.width + 2
+
+    def _fit_gate(
+        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+    ) -> GateEncoder:
+        return GateEncoder(self._scale_.apply(forecasts), data, rng)
+
+    def _build(
+        self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator
+    ) -> nn.Module:
+        gate = self._make_mlp(n_rows, n_inputs, rng)
+        if self._is_separable():
+            return SeparableWeighting(gate, n_models, self.quantiles_)
+        return DenseWeighting(
+            gate.n_copies, gate, self.granularity, n_models, self.quantiles_
+        )

@@ -1,0 +1,17 @@
+"""Pictures and a leaderboard. These need the ``plot`` extra."""
+
+from quantile_ensemble.inspection._calibration import (
+    CalibrationDisplay,
+    CoverageDisplay,
+)
+from quantile_ensemble.inspection._fan_chart import FanChartDisplay
+from quantile_ensemble.inspection._leaderboard import leaderboard
+from quantile_ensemble.inspection._weights import WeightsDisplay
+
+__all__ = [
+    "CalibrationDisplay",
+    "CoverageDisplay",
+    "FanChartDisplay",
+    "WeightsDisplay",
+    "leaderboard",
+]

@@ -1,0 +1,292 @@
+"""Calibration over all rows, and coverage within bins of a feature."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from typing_extensions import Self
+
+from quantile_ensemble._columns import MISSING_LABEL
+from quantile_ensemble._docstrings import with_shared_parameters
+from quantile_ensemble._levels import interval_levels
+from quantile_ensemble._parameters import Count, check_value
+from quantile_ensemble._scored import check_forecasts, check_interval
+from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
+from quantile_ensemble._wrappers import fitted_levels, predict_quantiles
+from quantile_ensemble.inspection._support import (
+    axes_or_new,
+    find_feature,
+    read_feature,
+    sampling_band,
+)
+
+_BAND = {"color": "0.88", "label": "95% sampling band", "zorder": 0}
+_IDEAL = {"color": "0.4", "linestyle": "--", "linewidth": 1}
+
+
+@dataclass(eq=False, repr=False)
+class CalibrationDisplay:
+    """The observed against the nominal level, with a pointwise sampling band.
+
+    Make one with :meth:`from_estimator` or :meth:`from_predictions`.
+
+    Parameters
+    ----------
+    nominal : ndarray of shape (n_levels,)
+        The levels.
+    observed : ndarray of shape (n_levels,)
+        The share of the observations below each level's quantile.
+    n_samples : int
+        The number of observations.
+    name : str
+        The label of the curve.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where the curve is drawn.
+
+    Examples
+    --------
+    >>> CalibrationDisplay.from_predictions([1, 3], [[0, 2], [0, 2]], [0.1, 0.9]).observed
+    array([0. , 0.5])
+    """
+
+    nominal: FloatArray
+    observed: FloatArray
+    n_samples: int
+    name: str
+
+    @classmethod
+    @with_shared_parameters
+    def from_estimator(
+        cls,
+        estimator: Estimator,
+        X: Table,
+        y: Any,
+        *,
+        name: str = "observed",
+        ax: Any = None,
+    ) -> Self:
+        """Draw a fitted model's calibration at its fitted levels.
+
+        Parameters
+        ----------
+        %(displayed)s
+        name : str, default="observed"
+            The label of the curve.
+        %(ax)s
+        """
+        q = predict_quantiles(estimator, X)
+        return cls.from_predictions(y, q, fitted_levels(estimator), name=name, ax=ax)
+
+    @classmethod
+    @with_shared_parameters
+    def from_predictions(
+        cls,
+        y: Any,
+        q: Any,
+        quantiles: Any = None,
+        *,
+        name: str = "observed",
+        ax: Any = None,
+    ) -> Self:
+        """Draw the calibration of predicted quantiles.
+
+        Parameters
+        ----------
+        %(predictions)s
+        name : str, default="observed"
+            The label of the curve.
+        %(ax)s
+        """
+        given = check_forecasts(y, q, quantiles)
+        return cls(given.levels, given.observed_levels(), len(given.y), name).plot(ax)
+
+    @with_shared_parameters
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the curve, and the band unless the axes have one.
+
+        Parameters
+        ----------
+        %(ax)s
+        """
+        ax = axes_or_new(ax)
+        if not _has_band(ax):
+            grid = np.linspace(0, 1, 101)
+            ax.fill_between(grid, *sampling_band(grid, self.n_samples), **_BAND)
+            ax.plot([0, 1], [0, 1], **_IDEAL)
+        ax.plot(self.nominal, self.observed, marker=".", markersize=4, label=self.name)
+        ax.set(
+            xlabel="nominal level", ylabel="observed level", xlim=(0, 1), ylim=(0, 1)
+        )
+        ax.legend(loc="upper left", fontsize="small")
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+
+@dataclass(eq=False, repr=False)
+class CoverageDisplay:
+    """An interval's coverage within bins of a feature, which a marginal guarantee hides.
+
+    Make one with :meth:`from_estimator` or :meth:`from_predictions`.
+
+    Parameters
+    ----------
+    bins : list of str
+        The label of each bin. Missing values have a bin of their own.
+    observed : ndarray of shape (n_bins,)
+        The coverage in each bin.
+    counts : ndarray of shape (n_bins,)
+        The rows in each bin.
+    coverage : float
+        The nominal coverage.
+    feature_name, name : str
+        The labels of the horizontal axis and of the points.
+
+    Attributes
+    ----------
+    ax_, figure_ : matplotlib Axes and Figure
+        Where the points are drawn.
+
+    Examples
+    --------
+    >>> intervals = [[0, 2], [0, 2]]
+    >>> CoverageDisplay.from_predictions([1, 3], intervals, feature=["a", "b"]).observed
+    array([1., 0.])
+    """
+
+    bins: list[str]
+    observed: FloatArray
+    counts: Rows
+    coverage: float
+    feature_name: str
+    name: str
+
+    @classmethod
+    @with_shared_parameters
+    def from_estimator(
+        cls,
+        estimator: Estimator,
+        X: Table,
+        y: Any,
+        *,
+        feature: Any,
+        coverage: float = 0.8,
+        n_bins: int = 5,
+        name: str = "observed",
+        ax: Any = None,
+    ) -> Self:
+        """Draw a fitted model's coverage.
+
+        Parameters
+        ----------
+        %(displayed)s
+        feature : str, int or array-like of shape (n_samples,)
+            A column of X, or other values to bin by.
+        %(binning)s
+        %(ax)s
+        """
+        values, label = find_feature(X, feature)
+        q = predict_quantiles(estimator, X, interval_levels(coverage))
+        return cls.from_predictions(
+            y,
+            q,
+            feature=values,
+            feature_name=label,
+            coverage=coverage,
+            n_bins=n_bins,
+            name=name,
+            ax=ax,
+        )
+
+    @classmethod
+    @with_shared_parameters
+    def from_predictions(
+        cls,
+        y: Any,
+        q: Any,
+        quantiles: Any = None,
+        *,
+        feature: Any,
+        feature_name: str | None = None,
+        coverage: float = 0.8,
+        n_bins: int = 5,
+        name: str = "observed",
+        ax: Any = None,
+    ) -> Self:
+        """Draw the coverage of predicted quantiles, or of an interval's two columns.
+
+        Parameters
+        ----------
+        %(predictions)s
+        feature : array-like of shape (n_samples,)
+            Numbers, times or labels.
+        feature_name : str, default=None
+            The label of the horizontal axis.
+        %(binning)s
+        %(ax)s
+        """
+        check_value("n_bins", n_bins, Count)
+        is_covered = check_interval(y, q, quantiles, coverage).is_covered()
+        codes, bins = _bin(read_feature(feature, len(is_covered)), n_bins)
+        counts = np.bincount(codes)
+        observed = np.bincount(codes, is_covered) / counts
+        return cls(
+            bins, observed, counts, coverage, feature_name or "feature", name
+        ).plot(ax)
+
+    @with_shared_parameters
+    def plot(self, ax: Any = None) -> Self:
+        """Draw the points, and the band unless the axes have one.
+
+        Parameters
+        ----------
+        %(ax)s
+        """
+        ax, positions = axes_or_new(ax), np.arange(len(self.bins))
+        if not _has_band(ax):
+            low, high = sampling_band(self.coverage, self.counts)
+            ax.bar(positions, high - low, bottom=low, **_BAND)
+            ax.axhline(self.coverage, **_IDEAL)
+        ax.plot(positions, self.observed, "o", label=self.name)
+        ax.set_xticks(positions, self.bins, fontsize="small")
+        ax.set(
+            xlabel=self.feature_name,
+            ylabel=f"coverage of the {100 * self.coverage:g}% interval",
+            ylim=(0, 1.03),
+        )
+        ax.legend(loc="lower left", fontsize="small")
+        self.ax_, self.figure_ = ax, ax.figure
+        return self
+
+
+def _has_band(ax: Any) -> bool:
+    return _BAND["label"] in ax.get_legend_handles_labels()[1]
+
+
+def _bin(values: np.ndarray, n_bins: int) -> tuple[Rows, list[str]]:
+    """Give each label a bin, and cut numbers or dates into bins of like size."""
+    if values.dtype == object:
+        labels, codes = np.unique(values, return_inverse=True)
+        return codes, list(labels)
+    is_missing = np.isnan(values)
+    ordered = np.sort(values[~is_missing])
+    edges = np.unique(ordered)
+    if len(edges) > n_bins:
+        edges = ordered[np.arange(n_bins) * len(ordered) // n_bins]
+    places = np.where(
+        is_missing, n_bins + 1, np.searchsorted(edges, values, side="right")
+    )
+    codes = np.unique(places, return_inverse=True)[1]
+    return codes, [_describe(values[codes == code]) for code in range(codes.max() + 1)]
+
+
+def _describe(values: np.ndarray) -> str:
+    if np.isnan(values[0]):
+        return MISSING_LABEL
+    ends = np.unique([values.min(), values.max()])
+    is_date = values.dtype.kind == "M"
+    return "\nto ".join(
+        np.datetime_as_string(end, "auto") if is_date else f"{end:.4g}" for end in ends
+    )

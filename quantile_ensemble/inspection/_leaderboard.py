@@ -1,0 +1,114 @@
+"""A table of scores for a stack and its members."""
+
+import copy
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from sklearn.compose import TransformedTargetRegressor
+
+from quantile_ensemble import metrics
+from quantile_ensemble._docstrings import with_shared_parameters
+from quantile_ensemble._levels import interval_levels, is_among
+from quantile_ensemble._typing import Estimator, Table
+from quantile_ensemble._wrappers import (
+    fitted_levels,
+    predict_quantiles,
+    reach_final_step,
+)
+from quantile_ensemble.conformal._cv_plus import CQRCVPlus
+from quantile_ensemble.conformal._split import SplitCQR
+from quantile_ensemble.inspection._support import import_extra
+from quantile_ensemble.stacking import StackingQuantileRegressor
+
+
+@with_shared_parameters
+def leaderboard(
+    model: Estimator,
+    X: Table,
+    y: Any,
+    *,
+    coverage: float = 0.8,
+    sample_weight: Any = None,
+) -> Any:
+    """Score a stack and each of its members on held-out rows.
+
+    Around a conformal wrapper, the row "conformal" is the calibrated model. The other
+    rows of a ``CQRCVPlus`` are means over its folds' stacks.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted stack, bare or wrapped.
+    X : table of shape (n_samples, n_features)
+        Rows that the model has not seen.
+    y : array-like of shape (n_samples,)
+        Their observations.
+    coverage : float, default=0.8
+        The interval whose coverage and length are shown.
+    sample_weight : array-like of shape (n_samples,), default=None
+        The weight of each row.
+
+    Returns
+    -------
+    pandas.DataFrame
+        The columns "pinball", "wis", "coverage" and "length", the best pinball first.
+        WIS is NaN if the levels do not pair up around the median.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.linear_model import Ridge
+    >>> from quantile_ensemble import AverageAggregator
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> members = [("weak", Ridge(10)), ("strong", Ridge(0.1))]
+    >>> stack = StackingQuantileRegressor(members, AverageAggregator(), random_state=0)
+    >>> leaderboard(stack.fit(X[:300], y[:300]), X[300:], y[300:]).index.tolist()
+    ['strong', 'stack', 'weak']
+    """
+    pandas, levels = import_extra("pandas"), fitted_levels(model)
+    has_pairs = len(levels) > 1 and is_among(levels, 1 - levels).all()
+    weights = {"sample_weight": sample_weight}
+
+    def scores(part: Estimator, rows: Table) -> dict[str, float]:
+        q = predict_quantiles(part, rows, levels)
+        interval = predict_quantiles(part, rows, interval_levels(coverage))
+        return {
+            "pinball": metrics.pinball_loss(y, q, levels, **weights),
+            "wis": metrics.weighted_interval_score(y, q, levels, **weights)
+            if has_pairs
+            else np.nan,
+            "coverage": metrics.coverage(y, interval, **weights),
+            "length": metrics.interval_length(y, interval, **weights),
+        }
+
+    table = pandas.DataFrame(
+        {"model": name, **scores(part, rows)} for name, part, rows in _parts(model, X)
+    )
+    return table.groupby("model").mean().sort_values("pinball")
+
+
+def _parts(model: Estimator, X: Table) -> Iterator[tuple[str, Estimator, Table]]:
+    """Yield a name, a model in the target's units and its rows, for each part."""
+    final, X = reach_final_step(model, X)
+    if isinstance(final, TransformedTargetRegressor):
+        for name, part, rows in _parts(final.regressor_, X):
+            wrapped = copy.copy(final)
+            wrapped.regressor_ = part
+            yield name, wrapped, rows
+    elif isinstance(final, SplitCQR | CQRCVPlus):
+        yield "conformal", final, X
+        for inner in (
+            final.estimators_ if isinstance(final, CQRCVPlus) else [final.estimator_]
+        ):
+            yield from _parts(inner, X)
+    elif isinstance(final, StackingQuantileRegressor):
+        yield "stack", final, X
+        for name, member in final.named_estimators_.items():
+            yield (
+                f"{name} (member)" if name in ("stack", "conformal") else name,
+                member,
+                X,
+            )
+    else:
+        yield type(final).__name__, final, X

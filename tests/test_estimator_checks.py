@@ -1,0 +1,54 @@
+"""scikit-learn's own checks, on all 18 estimators."""
+
+import pytest
+from sklearn.utils import estimator_checks
+from sklearn.utils.estimator_checks import parametrize_with_checks
+
+import quantile_ensemble as qe
+from tests.helpers import ALL_MODELS
+
+RANDOM_ROWS = {
+    "ConditionalGaussianRegressor": "draws batches and validation rows",
+    "SimultaneousQuantileRegressor": "draws batches and validation rows",
+    "DeepQuantileRegressor": "draws batches and validation rows",
+    "RandomForestQuantileRegressor": "draws bootstrap rows",
+    "LGBMQuantileRegressor": "draws folds to stop early",
+    "GlobalAggregator": "draws batches and validation rows",
+    "LocalAggregator": "draws batches and validation rows",
+    "DeepQuantileAggregator": "draws batches and validation rows",
+    "FQRAAggregator": "draws folds to choose its factors",
+    "QuantileAdapter": "draws folds for its residuals",
+    "StackingQuantileRegressor": "draws folds, and its aggregator draws batches",
+    "SplitCQR": "draws calibration rows",
+    "CQRCVPlus": "draws folds",
+}
+
+# The checks fit on fewer rows than a conformal bound needs.
+pytestmark = pytest.mark.filterwarnings("ignore:.*calibration rows cannot bound")
+
+
+def expected_failures(model):
+    reason = RANDOM_ROWS.get(type(model).__name__)
+    checks = [
+        f"check_sample_weight_equivalence_on_{kind}_data"
+        for kind in ("dense", "sparse")
+    ]
+    return dict.fromkeys(checks, reason) if reason else {}
+
+
+@parametrize_with_checks(ALL_MODELS, expected_failed_checks=expected_failures)
+def test_scikit_learn_check(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.parametrize("model", ALL_MODELS)
+def test_column_names_check(model):
+    estimator_checks.check_dataframe_column_names_consistency(
+        type(model).__name__, model
+    )
+
+
+def test_every_public_estimator_is_checked():
+    public = {name for name in qe.__all__ if isinstance(getattr(qe, name), type)}
+    assert {type(model).__name__ for model in ALL_MODELS} == public
+    assert len(public) == 18
