@@ -116,7 +116,7 @@ def _normalize(name: Any, values: np.ndarray) -> np.ndarray:
         return values.astype(np.float64)
     if values.dtype.kind in "mM":
         return values
-    return np.frompyfunc(_none_if_missing, 1, 1)(values.astype(object))
+    return np.fromiter(map(_none_if_missing, values.tolist()), object, len(values))
 
 
 def _none_if_missing(value: Any) -> Any:

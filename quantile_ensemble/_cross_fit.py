@@ -12,7 +12,7 @@ from quantile_ensemble._data import Data
 from quantile_ensemble._parallel import run_tasks
 from quantile_ensemble._table import take_rows
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
-from quantile_ensemble._wrappers import fit_arguments, fit_model, predict_quantiles
+from quantile_ensemble._wrappers import fit_model, predict_quantiles
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,9 +40,6 @@ def cross_fit(
     verbose: int = 0,
 ) -> list[Fits]:
     """Run each (model, row set) pair as a task, and collect the results by row set."""
-    for name, model in models.items():
-        with blaming(name):
-            fit_arguments(model, data)
     tasks = [
         (name, model, data, row_set, levels)
         for row_set in row_sets

@@ -47,6 +47,10 @@ class QuantileScorer:
         self.weight_request = sample_weight
         return self
 
+    def _accept_sample_weight(self) -> bool:
+        # Without routing, a weighted search over several scorers calls this on each.
+        return "sample_weight" in inspect.signature(self.metric).parameters
+
     def get_metadata_routing(self) -> MetadataRequest:
         """Tell scikit-learn's routers about the weights."""
         request = MetadataRequest(owner=repr(self))

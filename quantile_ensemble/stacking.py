@@ -23,6 +23,7 @@ from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
 from quantile_ensemble._wrappers import fit_arguments, fit_model, predict_quantiles
 from quantile_ensemble.aggregators._forecasts import stack_forecasts
 from quantile_ensemble.metrics import pinball_loss
+from quantile_ensemble.models._adapter import QuantileAdapter
 from quantile_ensemble.models._forests import (
     ExtraTreesQuantileRegressor,
     RandomForestQuantileRegressor,
@@ -190,7 +191,7 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         verbose: int,
     ) -> list[Fits]:
         members, aggregator = self._configured_parts()
-        fit_arguments(aggregator, data)
+        _check_in_advance(members | {"aggregator": aggregator}, data)
         members = {
             name: ready_to_fit(model, rng, n_jobs) for name, model in members.items()
         }
@@ -252,6 +253,14 @@ def _default_members() -> list[tuple[str, Estimator]]:
         ("extra_trees", ExtraTreesQuantileRegressor()),
         ("lightgbm", _boosting.LGBMQuantileRegressor()),
     ]
+
+
+def _check_in_advance(models: dict[str, Estimator], data: Data) -> None:
+    """Raise now what would otherwise be raised after some members have trained."""
+    TableEncoder(use_target=False).fit_transform(data, np.random.default_rng(0))
+    for name, model in models.items():
+        with blaming(name):
+            fit_arguments(model._model() if isinstance(model, QuantileAdapter) else model, data)
 
 
 def _fresh_seed() -> int:

@@ -6,18 +6,19 @@ import numpy as np
 from scipy.stats import norm
 from sklearn.base import BaseEstimator, RegressorMixin, clone
 from sklearn.linear_model import LinearRegression
+from sklearn.tree import DecisionTreeRegressor
 
 import quantile_ensemble as qe
 
 LEVELS = [0.1, 0.5, 0.9]
 DECILES = np.arange(1, 10) / 10
-TINY_NET = {"max_steps": 40, "n_copies": 1, "learning_rate": 0.03}
+TINY_NET = {"max_steps": 60, "n_copies": 1, "learning_rate": 0.03, "n_bins": 1}
 
 
 def small_stack(**params):
     members = [
         ("trees", qe.ExtraTreesQuantileRegressor(n_estimators=5)),
-        ("ridge", qe.QuantileAdapter(cv=2)),
+        ("line", qe.QuantileAdapter(LinearRegression(), cv=2)),
     ]
     aggregator = qe.DeepQuantileAggregator(max_steps=4, n_copies=1, n_layers=1)
     defaults = {"estimators": members, "aggregator": aggregator, "cv": 2}
@@ -40,7 +41,7 @@ BASE_MODELS = _quick(
         qe.RandomForestQuantileRegressor(n_estimators=10),
         qe.ExtraTreesQuantileRegressor(n_estimators=10),
         qe.LGBMQuantileRegressor(n_estimators=20),
-        qe.QuantileAdapter(),
+        qe.QuantileAdapter(DecisionTreeRegressor(min_samples_leaf=5), cv=3),
     ]
 )
 META_MODELS = _quick(

@@ -89,7 +89,7 @@ def test_weights_at_a_row(stack, ax):
     assert_allclose(
         WeightsDisplay.from_estimator(stack, X[:1], ax=ax).matrix, weights.sum(axis=1)
     )
-    assert [label.get_text() for label in ax.get_yticklabels()] == ["trees", "ridge"]
+    assert [label.get_text() for label in ax.get_yticklabels()] == ["trees", "line"]
     assert_allclose(
         WeightsDisplay.from_estimator(stack, X[:1], kind="levels", ax=ax).matrix,
         weights.mean(axis=0),
@@ -132,7 +132,7 @@ def test_leaderboard_is_in_the_targets_units(stack):
         leaderboard(wrapped, X, 1000 * y),
         leaderboard(model.fit(X, y), X, y),
     )
-    assert set(table.index) == {"conformal", "stack", "trees", "ridge"}
+    assert set(table.index) == {"conformal", "stack", "trees", "line"}
     assert_allclose(table["length"] / 1000, expected["length"][table.index], rtol=0.05)
 
 

@@ -50,7 +50,7 @@ def test_any_nesting_is_reached(routing):
         fresh(TREES), func=np.arcsinh, inverse_func=np.sinh
     )
     grid = {"transformedtargetregressor__regressor__min_samples_leaf": [3]}
-    search = GridSearchCV(make_pipeline(MinMaxScaler(), target), grid, cv=2).fit(X, y)
+    search = GridSearchCV(make_pipeline(MinMaxScaler(), target), grid, cv=2, scoring=metrics.make_quantile_scorer()).fit(X, y)
     scaled = MinMaxScaler().fit_transform(X)
     plain = fresh(TREES, min_samples_leaf=3).fit(scaled, np.arcsinh(y))
     assert_allclose(
@@ -196,7 +196,7 @@ def test_set_output():
     frame = pd.DataFrame({"a": X[:, 0], "b": np.where(X[:, 1] > 0, "u", "v")}, index=y)
     stack = small_stack(quantiles=[0.5]).set_output(transform="pandas")
     matrix = stack.fit_transform(frame, y)
-    assert list(matrix) == ["trees_q0.5", "ridge_q0.5", "a", "b_u", "b_v"]
+    assert list(matrix) == ["trees_q0.5", "line_q0.5", "a", "b_u", "b_v"]
     assert matrix.index.equals(frame.index)
     assert_allclose(stack.aggregator_.predict(matrix.to_numpy()), stack.predict(frame))
 

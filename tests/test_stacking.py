@@ -118,8 +118,8 @@ def test_frozen_members_survive_cloning(spied):
 
 def test_levels_and_seeds_are_imposed_on_copies():
     seeded, unseeded = (
-        qe.QuantileAdapter(quantiles=[0.3], random_state=7),
-        qe.QuantileAdapter(),
+        qe.QuantileAdapter(LinearRegression(), quantiles=[0.3], random_state=7),
+        qe.QuantileAdapter(LinearRegression()),
     )
     stack = small_stack(
         estimators=[("a", seeded), ("b", unseeded)], quantiles=LEVELS

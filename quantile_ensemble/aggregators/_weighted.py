@@ -9,6 +9,7 @@ from torch import nn
 
 from quantile_ensemble._data import Data
 from quantile_ensemble._levels import median_index
+from quantile_ensemble._parameters import NonNegative
 from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble.aggregators._base import Aggregator
@@ -85,7 +86,7 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         self, forecasts: FloatArray, features: Table
     ) -> tuple[dict[str, FloatArray], FloatArray]:
         """Return the module's inputs, and the centre that was taken off each row."""
-        scaled = self._scale_.apply(forecasts)
+        scaled = _tame(self._scale_.apply(forecasts), self._scale_.limit)
         x = (
             np.empty((len(scaled), 0))
             if self._gate_ is None
@@ -94,7 +95,7 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         # The weights sum to one, so this changes nothing but float32's precision.
         centre = np.median(scaled[:, :, median_index(self.quantiles_)], axis=1)
         scaled -= centre[:, None, None]
-        return {"forecasts": np.clip(scaled, -1e12, 1e12, out=scaled), "x": x}, centre
+        return {"forecasts": scaled, "x": x}, centre
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
         inputs, centre = self._inputs(forecasts, features)
@@ -116,6 +117,7 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
     """Weights that an MLP, the gate, computes for each row."""
 
     head: Literal["separable", "dense"] = "separable"
+    margin: NonNegative = 0.1
 
     def predict_weights(self, X: Table) -> FloatArray:
         """Return each row's weights, which are non-negative and sum to one.
@@ -153,3 +155,12 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
         return DenseWeighting(
             gate.n_copies, gate, self.granularity, n_models, self.quantiles_
         )
+
+
+def _tame(scaled: FloatArray, limit: FloatArray) -> FloatArray:
+    """Cut off forecasts far wilder than most models', which no softmax could mute."""
+    rows = np.flatnonzero((np.abs(scaled) > 4 * limit).any(axis=(1, 2)))
+    usual = np.quantile(np.abs(scaled[rows]), 0.5, axis=1, keepdims=True, method="lower")
+    cap = np.minimum(4 * (limit + usual), 1e12)
+    scaled[rows] = np.clip(scaled[rows], -cap, cap)
+    return scaled

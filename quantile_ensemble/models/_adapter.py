@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from scipy.special import ndtri
 from sklearn.base import clone
-from sklearn.linear_model import RidgeCV
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.pipeline import Pipeline
 
 from quantile_ensemble import _wrappers
@@ -44,7 +44,7 @@ class QuantileAdapter(BaseQuantileRegressor):
     Parameters
     ----------
     estimator : regressor, default=None
-        The model, bare or wrapped. None means ridge regression.
+        The model, bare or wrapped. None means a boosted median.
     mode : {"auto", "level", "quantiles", "std", "residual"}, default="auto"
         "level" fits a copy for each level, with the pinball loss. "quantiles" calls
         ``predict(X, quantiles=)``. "std" takes a normal distribution from
@@ -99,7 +99,7 @@ class QuantileAdapter(BaseQuantileRegressor):
             isinstance(part, Pipeline) for part in _wrappers.layers(model)
         )
         if not (takes_table or _wrappers.is_frozen(model)):
-            self._encoder_ = TableEncoder(standardize=self.estimator is None)
+            self._encoder_ = TableEncoder(standardize=False)
             data = replace(data, X=self._encoder_.fit_transform(data, rng))
         if self.mode_ == "residual":
             self._fit_residuals(model, data, rng)
@@ -140,11 +140,9 @@ class QuantileAdapter(BaseQuantileRegressor):
         return np.reshape(model.predict(X), (-1, 1)) + offsets
 
     def _model(self) -> Estimator:
-        return (
-            RidgeCV(alphas=np.logspace(-3, 4, 15))
-            if self.estimator is None
-            else self.estimator
-        )
+        if self.estimator is None:
+            return HistGradientBoostingRegressor(loss="absolute_error")
+        return self.estimator
 
     def _possible_modes(self) -> list[str]:
         """List the modes that the model allows, the one that it asks for first."""

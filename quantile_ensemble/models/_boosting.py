@@ -197,8 +197,8 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             "min_data_in_leaf": self.min_child_samples,
         }
         return {
-            "num_leaves": int(np.clip(np.sqrt(n_rows) / 3, 4, 63)),
-            "min_data_in_leaf": int(np.clip(n_rows // 100, 2, 20)),
+            "num_leaves": int(np.clip(np.sqrt(n_rows) / 3, 12, 63)),
+            "min_data_in_leaf": int(np.clip(n_rows // 300, 3, 20)),
             "min_data_in_bin": 1,
             "learning_rate": self.learning_rate,
             "min_sum_hessian_in_leaf": self.min_child_weight,

@@ -53,7 +53,7 @@ class TrainingMixin(BaseQuantileRegressor):
         return {
             "n_copies": int(np.clip(3000 // n_rows, 1, 3)),
             "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 256)),
-            "max_steps": int(np.clip(11 * np.sqrt(n_rows), 300, 5000)),
+            "max_steps": int(np.clip(10 * np.sqrt(n_rows), 300, 5000)),
             "validation_fraction": float(
                 np.clip(300 / n_rows, min(0.05, 5000 / n_rows), 0.2)
             ),

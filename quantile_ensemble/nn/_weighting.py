@@ -98,12 +98,12 @@ class SeparableWeighting(nn.Module):
     def _factors(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return softmax(a), exp(b) and exp(G), with the models on the second axis."""
         hidden = self.gate(x)
-        a = self.model_logits(hidden).transpose(1, 2) @ self.basis
-        b = self.level_logits(hidden).transpose(1, 2) @ self.basis
-        g = self.band + self.basis.T @ (_GAIN * self.coupling) @ self.basis
         # The limits keep every product clear of overflow and of slow denormal numbers.
+        a = self.model_logits(hidden).clamp(-6, 6).transpose(1, 2) @ self.basis
+        b = self.level_logits(hidden).clamp(-4, 4).transpose(1, 2) @ self.basis
+        g = self.band + self.basis.T @ (_GAIN * self.coupling) @ self.basis
         g = (g - g.detach().amax(-2, keepdim=True)).clamp(min=-35)
-        return a.clamp(-12, 12).softmax(1), b.clamp(-12, 12).exp(), g.exp()
+        return a.softmax(1), b.exp(), g.exp()
 
 
 def _scores(levels: FloatArray) -> Tensor:
