@@ -15,7 +15,7 @@ test: $(VENV)/extra-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	OMP_NUM_THREADS=1 MPLBACKEND=agg $(BIN)/pytest -n 2 --dist loadfile
+	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive MPLBACKEND=agg $(BIN)/pytest -n 2 --dist loadfile
 
 doc: $(VENV)/extra-doc
 	$(BIN)/sphinx-build -W --keep-going -b html doc doc/_build/html

@@ -78,9 +78,7 @@ def main() -> None:
     args = parser.parse_args()
     warm_up = qe.StackingQuantileRegressor(n_jobs=args.n_jobs, cv=2)
     seconds = timed(warm_up.fit, np.eye(20), np.arange(20))[1]
-    print(
-        f"A first fit of 20 rows, which imports torch and starts workers: {seconds:.1f} s"
-    )
+    print(f"A first fit of 20 rows, with imports and workers' start: {seconds:.1f} s")
     table = pd.DataFrame(
         {
             name: _measure(data, args.n_jobs, name == args.predict_on)

@@ -16,7 +16,7 @@ from quantile_ensemble._typing import FloatArray, Table
 Kind = Literal["number", "date", "label", "empty"]
 MISSING_LABEL = "<missing>"
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
-_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.timezone.utc)
+_EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
 
 
 class Column(NamedTuple):
@@ -66,7 +66,7 @@ def infer_kind(column: Column) -> Kind:
 
 
 def as_numbers(column: Column) -> FloatArray:
-    """Read a column as floats, with NaN for missing values and seconds for durations."""
+    """Read a column as floats, with NaN for missing and seconds for durations."""
     values = column.values
     if values.dtype.kind == "m":
         return values / np.timedelta64(1, "s")
@@ -136,7 +136,7 @@ def _to_label(value: Any) -> str:
     if isinstance(value, str):
         return value
     is_whole = isinstance(value, Real | np.bool_) and float(value).is_integer()
-    return str(int(value) if is_whole else value)  # type: ignore[arg-type]
+    return str(int(value) if is_whole else value)
 
 
 def _to_seconds(value: Any) -> float | None:
@@ -144,7 +144,7 @@ def _to_seconds(value: Any) -> float | None:
     if not _ISO_DATE.fullmatch(text):
         return None
     try:
-        moment = datetime.datetime.fromisoformat(text.replace("Z", "+00:00"))
+        moment = datetime.datetime.fromisoformat(text)
     except ValueError:
         return None
     return (

@@ -26,6 +26,10 @@ class Data:
     def __len__(self) -> int:
         return len(self.y)
 
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument that looks large only once.
+        return 1024 + 8 * len(self) * self.X.shape[1]
+
     @property
     def weight(self) -> FloatArray:
         """The weights, scaled to a mean of one."""
@@ -121,6 +125,6 @@ def _check_groups(groups: Any, n_rows: int) -> np.ndarray:
 def _check_length(array: np.ndarray, name: str, n_rows: int) -> None:
     if array.shape != (n_rows,):
         raise ValueError(
-            f"{name} should be a 1d array with one value for each of the {n_rows} rows; "
-            f"got the inconsistent shape {array.shape}."
+            f"{name} should be a 1d array with one value for each of the {n_rows} "
+            f"rows; got the inconsistent shape {array.shape}."
         )

@@ -143,7 +143,7 @@ _SHARED = {
         module_ : torch.nn.Module
             The trained copies, on the CPU.
         validation_losses_ : list of float
-            The validation loss before training and at each check, in standard units.""",
+            The validation loss before training and at each check.""",
     "non_crossing": """
         crossing_penalty : float
             The weight λ of the mean crossing penalty against the mean pinball loss.
@@ -155,7 +155,7 @@ _SHARED = {
         isotonic : {"sort", "pava", "minmax"}, default="sort"
             The operator that makes each predicted row non-decreasing.
         end_to_end : bool, default=False
-            Whether the operator is also applied inside the pinball loss in training.""",
+            Whether the operator is also applied inside the training loss.""",
 }
 
 

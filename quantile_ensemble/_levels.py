@@ -58,7 +58,7 @@ def interval_levels(coverage: float) -> FloatArray:
 
 
 def distinct(levels: FloatArray) -> tuple[FloatArray, Rows]:
-    """Return the distinct levels in order, and the place of each given one among them."""
+    """Return the distinct levels in order, and each given one's place among them."""
     ordered = np.sort(levels)
     grid = ordered[np.diff(ordered, prepend=-1) > TOLERANCE]
     return grid, nearest(grid, levels)

@@ -1,7 +1,8 @@
-"""Run fits as joblib tasks, each on one thread."""
+"""Run fits as joblib tasks, under one budget of threads."""
 
-from collections.abc import Callable, Iterable
-from operator import length_hint
+from collections.abc import Callable, Sequence
+from concurrent.futures import CancelledError
+from contextlib import suppress
 from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
@@ -13,7 +14,7 @@ T = TypeVar("T")
 
 def run_tasks(
     function: Callable[..., T],
-    tasks: Iterable[tuple[Any, ...]],
+    tasks: Sequence[tuple[Any, ...]],
     *,
     n_jobs: int | None,
     verbose: int = 0,
@@ -23,13 +24,20 @@ def run_tasks(
     joblib shares the cores out among its workers' thread pools. BLAS is held to one
     thread besides, which makes the rounding the same for every ``n_jobs``.
     """
-    calls = (delayed(_on_one_thread)(function, *task) for task in tasks)
-    # Tasks in threads share the limit, and would restore it in the wrong order.
-    with threadpool_limits(1, "blas"):
+
+    def run() -> list[T]:
+        calls = (delayed(_on_one_thread)(function, *task) for task in tasks)
         if not verbose:
             return Parallel(n_jobs, batch_size=1)(calls)
         results = Parallel(n_jobs, batch_size=1, return_as="generator")(calls)
-        return list(tqdm(results, total=length_hint(tasks), desc="Fitting", unit="fit"))
+        return list(tqdm(results, total=len(tasks), desc="Fitting", unit="fit"))
+
+    # Tasks in threads share the limit, and would restore it in the wrong order.
+    with threadpool_limits(1, "blas"):
+        # Dask reruns a lost worker's tasks, but cancels them if it alone had the data.
+        with suppress(CancelledError):
+            return run()
+        return run()
 
 
 def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:

@@ -1,4 +1,4 @@
-"""Predicted quantiles beside their observations, checked once for scores and pictures."""
+"""Predicted quantiles beside their observations, for scores and pictures."""
 
 from typing import Any, NamedTuple
 
@@ -22,7 +22,7 @@ class Forecasts(NamedTuple):
     levels: FloatArray
     weight: FloatArray | None
 
-    def mean(self, values: np.ndarray) -> FloatArray:
+    def mean(self, values: Any) -> FloatArray:
         """Average over the rows."""
         return np.average(values, axis=0, weights=self.weight)
 
@@ -40,7 +40,7 @@ class Forecasts(NamedTuple):
         return (self.q[:, 0] <= self.y) & (self.y <= self.q[:, -1])
 
     def observed_levels(self) -> FloatArray:
-        """Return the share of rows below each quantile, with ties on the kinder side."""
+        """Return the share of rows below each quantile, ties on the kinder side."""
         column = self.y[:, None]
         return np.clip(
             self.levels, self.mean(column < self.q), self.mean(column <= self.q)
@@ -58,7 +58,7 @@ def check_forecasts(
     if q.ndim != 2 or q.shape[1] != len(levels) or not len(q):
         raise ValueError(
             f"q must have a row for each observation and a column for each of the "
-            f"{len(levels)} quantiles; got shape {q.shape}. Pass the levels of its columns."
+            f"{len(levels)} quantiles; got shape {q.shape}. Pass its levels."
         )
     if np.isnan(q).any():
         raise ValueError("q contains NaN: drop or fill those rows.")
@@ -79,7 +79,7 @@ def check_interval(
     *,
     needs_y: bool = True,
 ) -> Forecasts:
-    """Return the central interval of quantiles, or two columns without levels as one."""
+    """Return the central interval of quantiles, or take two bare columns as one."""
     ends = interval_levels(coverage)
     if quantiles is None and np.shape(q)[1:] == (2,):
         quantiles = ends

@@ -38,7 +38,8 @@ class QuantileScorer:
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self.kwargs.items())
-        return f"make_quantile_scorer({getattr(self.metric, '__name__', self.metric)}{options})"
+        metric = getattr(self.metric, "__name__", self.metric)
+        return f"make_quantile_scorer({metric}{options})"
 
     def set_score_request(
         self, *, sample_weight: bool | str | None

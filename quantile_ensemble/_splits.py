@@ -2,6 +2,7 @@
 
 import copy
 from numbers import Integral
+from typing import Any
 
 import numpy as np
 from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit
@@ -29,8 +30,8 @@ def draw_folds(cv: Folds, data: Data, rng: np.random.Generator) -> list[Split]:
     for train, test in folds:
         if not len(train) or np.isin(test, train).any():
             raise ValueError(
-                "Each split of cv needs training rows, and test rows that are not among "
-                "them. Use a splitter such as KFold."
+                "Each split of cv needs training rows, and test rows that are not "
+                "among them. Use a splitter such as KFold."
             )
     return folds
 
@@ -53,7 +54,7 @@ def holdouts(
 
 
 def _shuffled_units(data: Data, rng: np.random.Generator) -> Rows:
-    """Number the groups at random, or the rows if there are no groups to tell apart."""
+    """Return a random number for each group, or row if there are no two groups."""
     if data.groups is not None:
         labels, codes = np.unique(data.groups, return_inverse=True)
         if len(labels) > 1:
@@ -67,7 +68,7 @@ def _split(is_test: np.ndarray) -> Split:
     return np.flatnonzero(~is_test), np.flatnonzero(is_test)
 
 
-def _seeded_splitter(cv: Folds, data: Data, seed: int) -> Folds:
+def _seeded_splitter(cv: Folds, data: Data, seed: int) -> Any:
     if isinstance(cv, Integral):
         kind = KFold if data.groups is None else GroupKFold
         return kind(cv, shuffle=True, random_state=seed)

@@ -28,7 +28,7 @@ def check_table(X: Any) -> Table:
     if hasattr(X, "collect"):
         raise TypeError("X is a lazy frame: pass X.collect().")
     if np.ma.isMaskedArray(X):
-        X = np.where(np.ma.getmaskarray(X), None, X.data)
+        X = X.tolist()  # With None for each masked cell.
     if isinstance(X, list | tuple):
         array = np.asarray(X)
         # NumPy would turn the numbers of a mixed list into text.

@@ -63,7 +63,7 @@ def fitted_levels(model: Estimator) -> FloatArray:
 
 
 def layers(model: Estimator) -> list[Estimator]:
-    """List a model and what it wraps, from the outside in, fitted parts if there are."""
+    """List a model and what it wraps, from the outside in, the fitted parts if any."""
     if isinstance(model, FrozenEstimator):
         inner = model.estimator
     elif isinstance(model, Pipeline):
@@ -149,7 +149,7 @@ def _is_search(model: Estimator) -> bool:
 def _require_quantiles(model: Estimator) -> None:
     if not hasattr(model, "predict_quantiles"):
         raise TypeError(
-            f"{type(model).__name__} does not predict quantiles: wrap it in QuantileAdapter."
+            f"{type(model).__name__} predicts no quantiles: wrap it in QuantileAdapter."
         )
 
 

@@ -4,13 +4,12 @@ from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
-from typing_extensions import Self
 
 from quantile_ensemble import _levels
 from quantile_ensemble._data import Data, check_data, check_vector
@@ -229,7 +228,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         """Return non-decreasing quantiles of a chunk of rows at increasing levels."""
 
     def _check_parameters(self) -> None:
-        """Refuse bad hyperparameters. A meta-estimator asks before any member trains."""
+        """Refuse bad hyperparameters. A stack asks before any member trains."""
         check_fields(self)
         self._grid()
 
@@ -294,8 +293,8 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         fitted, given = self._column_names_, column_names(X)
         if fitted is not None and given is not None and fitted != given:
             raise ValueError(
-                f"X has the columns {given}, but the model was fitted on {fitted}. Pass "
-                "the same columns in the same order."
+                f"X has the columns {given}, but the model was fitted on {fitted}. "
+                "Pass the same columns in the same order."
             )
         return X
 

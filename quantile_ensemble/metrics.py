@@ -117,7 +117,7 @@ def weighted_interval_score(
     given = check_forecasts(y, q, quantiles, sample_weight)
     if not _levels.is_among(given.levels, 1 - given.levels).all():
         raise ValueError(
-            "WIS needs the level 1 - τ for each level τ. Add those, or use pinball_loss."
+            "WIS needs the level 1 - τ for each τ. Add those, or use pinball_loss."
         )
     if scaling == "hub":
         return float(2 * given.pinball().mean())

@@ -173,8 +173,11 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         rows, forecasts = _average_by_row(
             [s.test for s in row_sets], [f.forecasts for f in fits]
         )
-        del fits
-        self._assemble(final.models, data.take(rows), forecasts, draw_seed(rng))
+        del fits  # These are the largest arrays of the fit.
+        task = self._adopt(final.models, data.take(rows), forecasts, draw_seed(rng))
+        del forecasts
+        with threadpool_limits(1, "blas"):
+            self.aggregator_ = fit_model(*task)
 
     def _sample_rows(
         self, rows: Rows, n_rows: int, rng: np.random.Generator
@@ -198,19 +201,17 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         cached = self._cache().cache(cross_fit, ignore=["n_jobs", "verbose"])
         return cached(members, data, row_sets, self._grid(), n_jobs, verbose)
 
-    def _assemble(
+    def _adopt(
         self,
         members: dict[str, Estimator],
         held_out: Data,
         forecasts: FloatArray,
         seed: int,
-    ) -> None:
-        """Take the fitted members, and fit the aggregator on the forecasts of some rows."""
+    ) -> tuple[Estimator, Data]:
+        """Take the fitted members, and return the aggregator with what to fit it on."""
         rng = np.random.default_rng(seed)
-        self.named_estimators_, self.estimators_ = (
-            Bunch(**members),
-            list(members.values()),
-        )
+        self.named_estimators_ = Bunch(**members)
+        self.estimators_ = list(members.values())
         # Without the target, so that no row's feature has seen another row's outcome.
         self._encoder_ = TableEncoder(use_target=False)
         features = self._encoder_.fit_transform(held_out, rng)
@@ -221,10 +222,7 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
             for name, q in zip(members, forecasts.swapaxes(0, 1), strict=True)
         }
         aggregator = ready_to_fit(self._configured_parts()[1], rng, n_jobs=1)
-        with threadpool_limits(1, "blas"):
-            self.aggregator_ = fit_model(
-                aggregator, replace(held_out, X=stack_forecasts(forecasts, features))
-            )
+        return aggregator, replace(held_out, X=stack_forecasts(forecasts, features))
 
     def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
         return predict_quantiles(self.aggregator_, self._matrix(X), levels)
@@ -260,7 +258,9 @@ def _check_in_advance(models: dict[str, Estimator], data: Data) -> None:
     TableEncoder(use_target=False).fit_transform(data, np.random.default_rng(0))
     for name, model in models.items():
         with blaming(name):
-            fit_arguments(model._model() if isinstance(model, QuantileAdapter) else model, data)
+            fit_arguments(
+                model._model() if isinstance(model, QuantileAdapter) else model, data
+            )
 
 
 def _fresh_seed() -> int:

@@ -108,7 +108,7 @@ class NormalModel(RegressorMixin, BaseEstimator):
 
 
 class Spy(NormalModel):
-    """Records its fits, and the rows that it predicts, by the ids in the last column."""
+    """Records the rows that it fits and predicts, by the ids in the last column."""
 
     fits: ClassVar = []
 

@@ -160,7 +160,7 @@ def test_weights_lie_on_the_simplex_and_give_the_predictions(model):
 
 
 def two_halves(seed):
-    """Each forecaster is right on one half of the feature's range, and off on the other."""
+    """Each forecaster is right on one half of the feature's range only."""
     rng = np.random.default_rng(seed)
     x, mean = rng.uniform(-1, 1, (1500, 1)), rng.normal(size=(1500, 1))
     truth = mean + norm.ppf(DECILES)

@@ -38,7 +38,6 @@ def test_distance_from_the_true_quantiles(model, shape):
     x = rng.uniform(-1, 1, (3000, 1))
     y = SHAPES[shape](x[:, 0], rng.random(len(x)))
     model = fresh(model, quantiles=TRUTH_LEVELS, random_state=0).fit(x, y)
-    # The best normal of constant spread is off by 0.24 or more on each of the shapes.
     assert (
         np.abs(model.predict_quantiles(x) - SHAPES[shape](x, TRUTH_LEVELS)).mean()
         < 0.16
@@ -149,9 +148,8 @@ def test_training_stays_on_its_device(model, monkeypatch):
         return to(module.to_empty(device="cpu"), *arguments)
 
     monkeypatch.setattr(torch.nn.Module, "to", bring_home)
-    model = fresh(
-        model, device="meta", max_steps=2, validation_fraction=None, quantiles=LEVELS
-    )
+    monkeypatch.setattr(torch.Tensor, "item", lambda tensor: 1.0)
+    model = fresh(model, device="meta", max_steps=2, quantiles=LEVELS)
     state = model.fit(*linear_data()).module_.state_dict()
     assert moves == [{"meta"}]
     assert {tensor.device.type for tensor in state.values()} == {"cpu"}

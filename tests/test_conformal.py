@@ -193,7 +193,9 @@ def test_crossings_are_repaired_the_same_way_in_every_call():
 
 def test_a_seeded_model_makes_its_wrapper_repeatable():
     first, second = (
-        qe.CQRCVPlus(qe.ExtraTreesQuantileRegressor(quantiles=LEVELS, random_state=0)).fit(X, y)
+        qe.CQRCVPlus(
+            qe.ExtraTreesQuantileRegressor(quantiles=LEVELS, random_state=0)
+        ).fit(X, y)
         for _ in range(2)
     )
     assert_array_equal(first.predict_quantiles(NEW), second.predict_quantiles(NEW))

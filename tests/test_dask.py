@@ -1,12 +1,13 @@
 """A real two-worker cluster, as a joblib backend."""
 
 import os
+from multiprocessing import current_process
 from pathlib import Path
 
 import joblib
 import pandas as pd
 import pytest
-from distributed import Client, LocalCluster, get_worker
+from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 
 import quantile_ensemble as qe
@@ -20,11 +21,8 @@ X, y = linear_data(300)
 
 def note(directory, event):
     """Leave a file for each event that happens on a worker."""
-    try:
-        worker = get_worker().address.rpartition(":")[2]
-    except ValueError:
-        return
-    Path(directory, f"{event}-{worker}-{os.urandom(8).hex()}").touch()
+    if current_process().name.startswith("Dask"):
+        Path(directory, f"{event}-{os.getpid()}-{os.urandom(8).hex()}").touch()
 
 
 def workers_of(directory, event):
@@ -52,7 +50,7 @@ class Noting(NormalModel):
 
     def fit(self, X, y):
         note(self.directory, "fit")
-        if self.crash and len(workers_of(self.directory, "fit")) > 1:
+        if self.crash and workers_of(self.directory, "fit"):
             try:
                 Path(self.directory, "crashed").touch(exist_ok=False)
                 os._exit(1)
@@ -82,7 +80,8 @@ def test_a_cluster_gives_the_local_result(client, tmp_path, conformal, crash):
     client.wait_for_workers(2)
     frame = pd.DataFrame(X, columns=["a", "b", "c"]).assign(cell=Tracer(tmp_path))
     model = small_stack(quantiles=LEVELS, cv=5, random_state=0)
-    model.estimators.append(("noting", Noting(tmp_path, crash)))
+    # First, so that it can end a worker that holds the only copy of the table.
+    model.estimators.insert(0, ("noting", Noting(tmp_path, crash)))
     model = qe.CQRCVPlus(model, cv=4) if conformal else model
     expected = fresh(model).fit(frame, y).predict_quantiles(frame)
     with joblib.parallel_config(backend="dask"):

@@ -50,7 +50,12 @@ def test_any_nesting_is_reached(routing):
         fresh(TREES), func=np.arcsinh, inverse_func=np.sinh
     )
     grid = {"transformedtargetregressor__regressor__min_samples_leaf": [3]}
-    search = GridSearchCV(make_pipeline(MinMaxScaler(), target), grid, cv=2, scoring=metrics.make_quantile_scorer()).fit(X, y)
+    search = GridSearchCV(
+        make_pipeline(MinMaxScaler(), target),
+        grid,
+        cv=2,
+        scoring=metrics.make_quantile_scorer(),
+    ).fit(X, y)
     scaled = MinMaxScaler().fit_transform(X)
     plain = fresh(TREES, min_samples_leaf=3).fit(scaled, np.arcsinh(y))
     assert_allclose(

@@ -86,9 +86,7 @@ def test_mixed_types_agree_across_containers():
     plain = pd.read_csv(io.StringIO(text))
     expected = fresh(TREES).fit(plain, target).predict_quantiles(plain)
     for table in (
-        pd.read_csv(
-            io.StringIO(text), dtype_backend="numpy_nullable"
-        ),
+        pd.read_csv(io.StringIO(text), dtype_backend="numpy_nullable"),
         pl.read_csv(io.StringIO(text), try_parse_dates=True),
         pl.read_csv(io.StringIO(text), schema_overrides={"colour": pl.Categorical}),
         plain.to_numpy(),

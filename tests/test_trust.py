@@ -40,6 +40,12 @@ def test_n_jobs_changes_nothing(model):
     assert_array_equal(one, two)
 
 
+def test_lightgbms_threads_change_nothing():
+    X, y = linear_data(20_000)
+    model = qe.LGBMQuantileRegressor(n_estimators=3, quantiles=LEVELS, random_state=0)
+    assert_array_equal(*(fresh(model, n_jobs=n).fit(X, y).predict(X) for n in (1, 2)))
+
+
 def global_state():
     generators = pickle.dumps((random.getstate(), np.random.get_state()))  # noqa: NPY002
     threads = {pool["filepath"]: pool["num_threads"] for pool in threadpool_info()}

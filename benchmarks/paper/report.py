@@ -11,7 +11,7 @@ from benchmarks.store import print_table
 
 
 def report(results: pd.DataFrame, directory: Path) -> None:
-    """Print each comparison, and save it as CSV and PNG, with the sets ordered by PVE."""
+    """Print each comparison, with the sets by PVE, and save it as CSV and PNG."""
     means = results.groupby(["method", "set"], sort=False).mean()
     pve = means.loc[DQA, "pve"].sort_values()
     wis, coverage, length = (

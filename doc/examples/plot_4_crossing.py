@@ -3,8 +3,8 @@ Crossing with and without the penalty
 =====================================
 
 A net with one output for each level lets them cross where data is thin. Predictions are
-always repaired, and PAVA does it by merging the levels that cross, so each red dot marks
-a crossing. The penalty prevents them, also on unlabeled rows.
+always repaired, and PAVA does it by merging the levels that cross, so each red dot
+marks a crossing. The penalty prevents them, also on unlabeled rows.
 """
 
 import matplotlib.pyplot as plt

@@ -2,8 +2,8 @@
 Coverage before and after CV+
 =============================
 
-Fully grown extra trees are overconfident. CV+ puts every level right on average. That is
-all that it promises: the noisy rows are still covered less often than the quiet ones.
+Fully grown extra trees are overconfident. CV+ puts every level right on average. That
+is all that it promises: noisy rows are still covered less often than quiet ones.
 """
 
 import matplotlib.pyplot as plt

@@ -104,7 +104,8 @@ class LinearPoolAggregator(AverageAggregator):
     Examples
     --------
     >>> X = [[1.0, 2.0, 9.0]]
-    >>> LinearPoolAggregator(quantiles=[0.1, 0.5, 0.9]).fit(X, [3.0]).predict_quantiles(X)
+    >>> model = LinearPoolAggregator(quantiles=[0.1, 0.5, 0.9])
+    >>> model.fit(X, [3.0]).predict_quantiles(X)
     array([[1., 2., 9.]])
     """
 

@@ -63,8 +63,8 @@ def unstack_forecasts(
     width = n_columns if n_models is None else n_models * n_levels
     if n_columns < width:
         raise ValueError(
-            f"X has {n_columns} columns, but {n_models} models at {n_levels} levels need "
-            f"{width}. Set n_models and quantiles to those of the forecasts."
+            f"X has {n_columns} columns, but {n_models} models at {n_levels} levels "
+            f"need {width}. Set n_models and quantiles to those of the forecasts."
         )
     try:
         matrix = check_array(

@@ -58,7 +58,7 @@ def quantile_regression(design: FloatArray, y: FloatArray, level: float) -> Floa
         weighted = columns * scaling
         normal = weighted @ columns.T
 
-        # Mehrotra's predictor tells how far to centre, and his corrector takes the step.
+        # Mehrotra's predictor tells how far to centre; his corrector takes the step.
         _, d_a, d_below, d_above = newton(-below, -above)
         s, t = lengths(d_a, d_below, d_above)
         predicted = (a + s * d_a) @ (below + t * d_below) + (b - s * d_a) @ (
@@ -72,7 +72,7 @@ def quantile_regression(design: FloatArray, y: FloatArray, level: float) -> Floa
         a, b = a + s * d_a, b - s * d_a
         beta, below, above = beta + t * d_beta, below + t * d_below, above + t * d_above
     warnings.warn(
-        f"Quantile regression at level {level:g} stopped {gap / loss:.1e} from its optimum.",
+        f"QRA at level {level:g} stopped {gap / loss:.1e} from its optimum.",
         ConvergenceWarning,
         stacklevel=2,
     )

@@ -129,7 +129,7 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
 
         Returns
         -------
-        ndarray of shape (n_samples, p), (n_samples, p, m) or (n_samples, p, m_in, m_out)
+        ndarray of shape (n, p), (n, p, m) or (n, p, m_in, m_out)
             Coarse, medium or fine weights of the p models at the m levels.
         """
         X = self._check_rows(X)
@@ -160,7 +160,9 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
 def _tame(scaled: FloatArray, limit: FloatArray) -> FloatArray:
     """Cut off forecasts far wilder than most models', which no softmax could mute."""
     rows = np.flatnonzero((np.abs(scaled) > 4 * limit).any(axis=(1, 2)))
-    usual = np.quantile(np.abs(scaled[rows]), 0.5, axis=1, keepdims=True, method="lower")
+    usual = np.quantile(
+        np.abs(scaled[rows]), 0.5, axis=1, keepdims=True, method="lower"
+    )
     cap = np.minimum(4 * (limit + usual), 1e12)
     scaled[rows] = np.clip(scaled[rows], -cap, cap)
     return scaled

@@ -68,7 +68,7 @@ class ConformalRegressor(MetaRegressor):
         return check_grid(getattr(inner, "quantiles", None))
 
     def _generator(self) -> np.random.Generator:
-        """Fall back on the model's seed, so that seeding it makes the whole repeatable."""
+        """Fall back on the model's seed, so that it makes the whole repeatable."""
         inner = layers(self._part("estimator"))[-1]
         if self.random_state is None and isinstance(inner, BaseQuantileRegressor):
             return inner._generator().spawn(1)[0]
@@ -116,8 +116,8 @@ class ConformalRegressor(MetaRegressor):
         if len(unbounded := levels[outer_rank(levels, self.n_calibration_) == 0]):
             warnings.warn(
                 f"{self.n_calibration_} calibration rows cannot bound the levels "
-                f"{unbounded.tolist()}, so those quantiles are infinite, or at `bounds`. "
-                f"They need {rows_needed(unbounded)} calibration rows.",
+                f"{unbounded.tolist()}, so those quantiles are infinite, or at "
+                f"`bounds`. They need {rows_needed(unbounded)} calibration rows.",
                 stacklevel=3,
             )
 

@@ -27,7 +27,8 @@ class CQRCVPlus(ConformalRegressor):
     infinite, with a warning.
 
     Around a bare stack and with three or more folds, these folds replace the stack's
-    own ``cv`` and the stacks share their members' fits. Any other model is cloned whole.
+    own ``cv`` and the stacks share their members' fits. Any other model is cloned
+    whole.
 
     Parameters
     ----------
@@ -94,7 +95,8 @@ def _require_partition(folds: list[Split], n_rows: int) -> None:
         len(np.unique(train)) + len(test) != n_rows for train, test in folds
     ):
         raise ValueError(
-            "CV+ needs a partition: its guarantee rests on each row being held out exactly "
-            "once, from a model fitted on all the other folds. Use KFold or GroupKFold. "
-            "For ordered rows, calibrate a FrozenEstimator on the latest with SplitCQR."
+            "CV+ needs a partition: its guarantee rests on each row being held out "
+            "exactly once, from a model fitted on all the other folds. Use KFold or "
+            "GroupKFold. For ordered rows, calibrate a FrozenEstimator on the latest "
+            "with SplitCQR."
         )

@@ -15,6 +15,7 @@ from quantile_ensemble._parallel import run_tasks
 from quantile_ensemble._random import draw_seed, make_generator
 from quantile_ensemble._table import take_rows
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
+from quantile_ensemble._wrappers import fit_model
 from quantile_ensemble.stacking import StackingQuantileRegressor
 
 
@@ -52,25 +53,19 @@ def fit_nested(
                 forecasts.append(fit.forecasts[is_other])
         return np.concatenate(seen), np.concatenate(forecasts)
 
-    tasks = (
-        (stack, fits[k].models, data, fold, *out_of_fold(k), draw_seed(rng))
-        for k, fold in enumerate(folds)
-    )
-    return run_tasks(_finish_stack, tasks, n_jobs=n_jobs)
-
-
-def _finish_stack(
-    template: StackingQuantileRegressor,
-    members: dict[str, Estimator],
-    data: Data,
-    fold: Split,
-    rows: Rows,
-    forecasts: FloatArray,
-    seed: int,
-) -> tuple[Estimator, FloatArray]:
-    stack, own = clone(template), data.take(fold[0])
-    with stack._fitting(own.X, own.y, own.sample_weight, own.groups):
-        stack._assemble(members, data.take(rows), forecasts, seed)
-    return stack, forecast(
-        "estimator", stack, take_rows(data.X, fold[1]), stack.quantiles_
-    )
+    stacks, tasks = [clone(stack) for _ in folds], []
+    for k, (own, (train, _)) in enumerate(zip(stacks, folds, strict=True)):
+        part, (seen, forecasts) = data.take(train), out_of_fold(k)
+        with own._fitting(part.X, part.y, part.sample_weight, part.groups):
+            tasks.append(
+                own._adopt(fits[k].models, data.take(seen), forecasts, draw_seed(rng))
+            )
+    fits.clear()
+    for own, aggregator in zip(
+        stacks, run_tasks(fit_model, tasks, n_jobs=n_jobs), strict=True
+    ):
+        own.aggregator_ = aggregator
+    return [
+        (own, forecast("estimator", own, take_rows(data.X, test), own.quantiles_))
+        for own, (_, test) in zip(stacks, folds, strict=True)
+    ]

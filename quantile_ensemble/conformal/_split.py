@@ -68,7 +68,8 @@ class SplitCQR(ConformalRegressor):
         if is_frozen(self._configured()):
             if size is not None:
                 raise ValueError(
-                    "A frozen model is calibrated on all the rows: leave calibration_size=None."
+                    "A frozen model is calibrated on all the rows: leave "
+                    "calibration_size=None."
                 )
             return np.arange(0), np.arange(n_rows)
         if size is None:
@@ -76,6 +77,7 @@ class SplitCQR(ConformalRegressor):
             size = needed if 0.25 < needed <= 0.5 else 0.25
         elif size >= n_rows:
             raise ValueError(
-                f"calibration_size={size} leaves none of the {n_rows} rows to fit on: lower it."
+                f"calibration_size={size} leaves none of the {n_rows} rows to fit "
+                "on: lower it."
             )
         return holdouts(size if size < 1 else size / n_rows, 1, data, rng)[0]

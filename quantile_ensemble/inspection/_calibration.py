@@ -1,10 +1,9 @@
 """Calibration over all rows, and coverage within bins of a feature."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from typing_extensions import Self
 
 from quantile_ensemble._columns import MISSING_LABEL
 from quantile_ensemble._docstrings import with_shared_parameters
@@ -48,7 +47,8 @@ class CalibrationDisplay:
 
     Examples
     --------
-    >>> CalibrationDisplay.from_predictions([1, 3], [[0, 2], [0, 2]], [0.1, 0.9]).observed
+    >>> q = [[0, 2], [0, 2]]
+    >>> CalibrationDisplay.from_predictions([1, 3], q, [0.1, 0.9]).observed
     array([0. , 0.5])
     """
 
@@ -127,7 +127,7 @@ class CalibrationDisplay:
 
 @dataclass(eq=False, repr=False)
 class CoverageDisplay:
-    """An interval's coverage within bins of a feature, which a marginal guarantee hides.
+    """Coverage within bins of a feature, which a marginal guarantee hides.
 
     Make one with :meth:`from_estimator` or :meth:`from_predictions`.
 

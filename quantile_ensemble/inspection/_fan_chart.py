@@ -2,10 +2,9 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
-from typing_extensions import Self
 
 from quantile_ensemble._docstrings import with_shared_parameters
 from quantile_ensemble._levels import interval_levels
@@ -125,8 +124,8 @@ class FanChartDisplay:
             x, name = read_feature(feature, len(median)), "feature"
         if x.dtype == object or np.isnan(x).any():
             raise ValueError(
-                "A fan chart needs a feature of numbers or dates, with none missing. Drop "
-                "those rows, or leave feature=None."
+                "A fan chart needs a feature of numbers or dates, with none missing. "
+                "Drop those rows, or leave feature=None."
             )
         order = np.lexsort([median, x])
         intervals = {c: given.at(interval_levels(c)).q[order] for c in coverages}

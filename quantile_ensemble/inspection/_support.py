@@ -67,5 +67,5 @@ def read_feature(values: Any, n_rows: int) -> np.ndarray:
 
 
 def sampling_band(share: Any, n_rows: Any) -> FloatArray:
-    """Return the range that holds the observed share 95% of the time, if all is right."""
+    """Return the range that holds a calibrated model's share 95% of the time."""
     return np.array(binom.interval(0.95, n_rows, share)) / n_rows

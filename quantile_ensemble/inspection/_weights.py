@@ -2,11 +2,10 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, Literal, TypeAlias
+from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
-from typing_extensions import Self
 
 from quantile_ensemble._docstrings import with_shared_parameters
 from quantile_ensemble._levels import check_grid
@@ -82,8 +81,8 @@ class WeightsDisplay:
             weights = aggregator.weights_
         elif not hasattr(aggregator, "predict_weights"):
             raise TypeError(
-                f"{type(aggregator).__name__} has no weights: pass a stack or an aggregator. "
-                "Of a CQRCVPlus, pass one of its estimators_."
+                f"{type(aggregator).__name__} has no weights: pass a stack or an "
+                "aggregator. Of a CQRCVPlus, pass one of its estimators_."
             )
         elif X is None:
             raise ValueError(
@@ -128,8 +127,8 @@ class WeightsDisplay:
         weights, levels = np.asarray(weights, dtype=np.float64), check_grid(quantiles)
         if weights.ndim not in (1, 2, 3) or set(weights.shape[1:]) - {len(levels)}:
             raise ValueError(
-                f"weights must have shape (p,), (p, m) or (p, m, m) with m = {len(levels)} "
-                f"quantiles; got {weights.shape}."
+                f"weights must have shape (p,), (p, m) or (p, m, m) with m = "
+                f"{len(levels)} quantiles; got {weights.shape}."
             )
         if kind == "levels":
             if weights.ndim != 3:

@@ -87,8 +87,8 @@ class QuantileAdapter(BaseQuantileRegressor):
             raise ValueError("level_parameter needs mode='level' or mode='auto'.")
         if self.mode != "auto" and self.mode not in (modes := self._possible_modes()):
             raise ValueError(
-                f"mode={self.mode!r} does not suit {self._model()!r}. Choose from {modes}, "
-                "or for 'level' give an unfitted model and its level_parameter."
+                f"mode={self.mode!r} does not suit {self._model()!r}. Choose from "
+                f"{modes}, or for 'level' give an unfitted model and level_parameter."
             )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> None:

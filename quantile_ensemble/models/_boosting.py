@@ -183,10 +183,14 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     def _evaluate(
         self, boosters: list[lgb.Booster], features: FloatArray
     ) -> FloatArray:
-        threads = effective_n_jobs(self.n_jobs or 1)
+        threads = self._n_threads(len(features))
         return np.column_stack(
             [np.asarray(b.predict(features, num_threads=threads)) for b in boosters]
         )
+
+    def _n_threads(self, n_rows: int) -> int:
+        # On few rows, threads spend more time waiting for each other than they save.
+        return effective_n_jobs(self.n_jobs or 1) if n_rows >= 20_000 else 1
 
     def _n_trees(self, default: int) -> int:
         return default if self.n_estimators == "auto" else self.n_estimators
@@ -208,7 +212,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             "lambda_l1": self.reg_alpha,
             "lambda_l2": self.reg_lambda,
             "feature_pre_filter": False,
-            "num_threads": effective_n_jobs(self.n_jobs or 1),
+            "num_threads": self._n_threads(n_rows),
             # Column-wise histograms add up in one order, whatever the threads.
             "force_col_wise": True,
             "deterministic": True,

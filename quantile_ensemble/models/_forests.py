@@ -117,7 +117,7 @@ def _mix_leaves(leaves: Rows, leaf_weights: csr_array) -> csr_array:
 
 
 def _quantile_columns(weights: csr_array, levels: FloatArray) -> Rows:
-    """Find, in each row, the first column at which the summed weight reaches a level."""
+    """Find each row's first column at which the summed weight reaches a level."""
     result = np.empty((weights.shape[0], len(levels)), dtype=np.intp)
     thresholds = levels - _SUM_TOLERANCE
     for row, (start, stop) in enumerate(pairwise(weights.indptr.tolist())):

@@ -1,8 +1,6 @@
 """A list of named members, whose parameters are reached as ``name__param``."""
 
-from typing import Any
-
-from typing_extensions import Self
+from typing import Any, Self
 
 from quantile_ensemble._parameters import Regressor, check_value
 from quantile_ensemble._typing import Estimator
@@ -70,8 +68,8 @@ class NamedMembersMixin(MetaRegressor):
         for name, _ in pairs:
             if name in taken or "__" in name:
                 raise ValueError(
-                    f"Rename the member {name!r}: a name must be unique, differ from the "
-                    "stack's parameters, and hold no '__'."
+                    f"Rename the member {name!r}: a name must be unique, differ from "
+                    "the stack's parameters, and hold no '__'."
                 )
             taken.add(name)
         members = {name: member for name, member in pairs if member != "drop"}

@@ -3,12 +3,11 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from joblib import effective_n_jobs
 from sklearn.base import clone
-from typing_extensions import Self
 
 from quantile_ensemble._parameters import Seed
 from quantile_ensemble._random import seed_if_unseeded
@@ -52,8 +51,8 @@ class MetaRegressor(BaseQuantileRegressor):
         self._limits()
 
     def _limits(self) -> tuple[float, float]:
-        pair = (None, None) if self.bounds is None else self.bounds
-        if np.iterable(pair) and len(pair) == 2:
+        pair: Any = (None, None) if self.bounds is None else self.bounds
+        if np.shape(pair) == (2,):
             low = -math.inf if pair[0] is None else pair[0]
             high = math.inf if pair[1] is None else pair[1]
             if (
@@ -63,8 +62,8 @@ class MetaRegressor(BaseQuantileRegressor):
             ):
                 return float(low), float(high)
         raise ValueError(
-            "bounds must be (low, high) with low < high, and None for an open side; got "
-            f"{self.bounds!r}."
+            "bounds must be (low, high) with low < high, and None for an open side; "
+            f"got {self.bounds!r}."
         )
 
 

@@ -194,7 +194,8 @@ class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
     >>> from sklearn.datasets import load_diabetes
     >>> X, y = load_diabetes(return_X_y=True)
     >>> model = DeepQuantileRegressor(isotonic="minmax", end_to_end=True)
-    >>> model.fit(X[:400], y[:400], X_unlabeled=X[400:]).predict_quantiles(X[400:]).shape
+    >>> model = model.fit(X[:400], y[:400], X_unlabeled=X[400:])
+    >>> model.predict_quantiles(X[400:]).shape
     (42, 99)
     """
 

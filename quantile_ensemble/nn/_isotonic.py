@@ -6,7 +6,7 @@ from torch import Tensor
 
 
 def argsort(q: Tensor) -> Tensor:
-    """Order each row. NumPy's merge sort is fastest on rows that are nearly in order."""
+    """Order each row. NumPy's merge sort is fastest on nearly ordered rows."""
     if q.device.type != "cpu":
         return q.argsort(dim=-1)
     return torch.from_numpy(np.argsort(q.detach().numpy(), kind="stable"))

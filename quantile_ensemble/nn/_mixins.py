@@ -1,12 +1,11 @@
 """The hyperparameters that estimators built on torch share, and what they set up."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
 import numpy as np
 import torch
 from torch import nn
-from typing_extensions import Self
 
 from quantile_ensemble import isotonic
 from quantile_ensemble._data import Data
@@ -71,7 +70,7 @@ class TrainingMixin(BaseQuantileRegressor):
         data: Data,
         rng: np.random.Generator,
     ) -> None:
-        """Train on the rows of ``inputs``. Those past the end of ``data`` are unlabeled."""
+        """Train on ``inputs``, whose rows past the end of ``data`` are unlabeled."""
         n_rows, n_inputs = len(data), len(next(iter(inputs.values())))
         n_copies = self._setting("n_copies", n_rows)
         splits = [(np.arange(n_rows), np.arange(0))] * n_copies
