@@ -16,7 +16,7 @@ from benchmarks.store import ResultStore, print_table
 class KeepingAggregator(qe.AverageAggregator):
     """Keeps the out-of-fold matrix that a stack hands to its aggregator."""
 
-    def fit(self, X: np.ndarray, y: np.ndarray) -> "KeepingAggregator":  # type: ignore[override]
+    def fit(self, X: np.ndarray, y: np.ndarray) -> "KeepingAggregator":
         """Remember the training rows."""
         super().fit(X, y)
         self.training_ = X, y

@@ -13,7 +13,7 @@ import numpy as np
 from quantile_ensemble._table import as_frame, densify
 from quantile_ensemble._typing import FloatArray, Table
 
-Kind = Literal["number", "date", "label", "empty"]
+Kind = Literal["number", "date", "label", "empty", "number as text", "date as text"]
 MISSING_LABEL = "<missing>"
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 _EPOCH = datetime.datetime(1970, 1, 1, tzinfo=datetime.UTC)
@@ -54,15 +54,16 @@ def infer_kind(column: Column) -> Kind:
         isinstance(v, Real | Decimal | np.bool_ | datetime.timedelta) for v in present
     ):
         return "number"
-    try:
-        numbers = present.astype(np.float64)
-    except (TypeError, ValueError):
-        return "date" if all(_to_seconds(v) is not None for v in present) else "label"
-    # Whole numbers that were kept as text, and that repeat, are codes.
-    are_codes = np.all(numbers == np.round(numbers)) and 2 * len(set(present)) <= len(
-        present
-    )
-    return "label" if are_codes else "number"
+    return _infer_from_text(present[:: len(present) // 1000 + 1])
+
+
+def parse_text(column: Column, kind: Kind) -> Column:
+    """Blank the markers, such as "?", in a column of numbers or dates kept as text."""
+    parse = {"number as text": _to_number, "date as text": _to_seconds}.get(kind)
+    if parse is None or column.values.dtype.kind != "O":
+        return column
+    cells = (None if parse(value) is None else value for value in column.values)
+    return column._replace(values=np.fromiter(cells, object, len(column.values)))
 
 
 def as_numbers(column: Column) -> FloatArray:
@@ -109,6 +110,18 @@ def as_labels(column: Column) -> np.ndarray:
     return labels
 
 
+def _infer_from_text(cells: np.ndarray) -> Kind:
+    most = 0.8 * len(cells)
+    if sum(_to_seconds(cell) is not None for cell in cells) > most:
+        return "date as text"
+    numbers = [number for cell in cells if (number := _to_number(cell)) is not None]
+    # Whole numbers that were kept as text, and that repeat, are codes.
+    are_codes = all(map(float.is_integer, numbers)) and 2 * len(set(numbers)) <= len(
+        numbers
+    )
+    return "number as text" if len(numbers) > most and not are_codes else "label"
+
+
 def _normalize(name: Any, values: np.ndarray) -> np.ndarray:
     if values.dtype.kind == "c":
         raise ValueError(f"Complex data not supported: split column {name!r} in two.")
@@ -124,6 +137,8 @@ def _none_if_missing(value: Any) -> Any:
         return None if value != value else value
     except TypeError:  # pandas.NA has no truth value.
         return None
+    except ValueError:  # Nor has an array, which is then a label.
+        return value
 
 
 def _is_missing(values: np.ndarray) -> np.ndarray:
@@ -137,6 +152,13 @@ def _to_label(value: Any) -> str:
         return value
     is_whole = isinstance(value, Real | np.bool_) and float(value).is_integer()
     return str(int(value) if is_whole else value)
+
+
+def _to_number(value: Any) -> float | None:
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return None
 
 
 def _to_seconds(value: Any) -> float | None:

@@ -75,9 +75,9 @@ class TableEncoder:
         """Name the output columns."""
         numbers, labels, names = [], [], []
         for name, kind in zip(input_names, self.kinds, strict=True):
-            if kind == "date":
+            if kind.startswith("date"):
                 numbers += [f"{name}_{part}" for part in _DATE_PARTS]
-            elif kind == "number":
+            elif kind.startswith("number"):
                 numbers.append(name)
             elif kind == "label":
                 labels.append(name)
@@ -92,9 +92,10 @@ class TableEncoder:
         numbers = [np.empty((X.shape[0], 0))]
         labels = [np.empty((X.shape[0], 0), dtype=object)]
         for column, kind in zip(_columns.read_columns(X), self.kinds, strict=True):
-            if kind == "number":
+            column = _columns.parse_text(column, kind)
+            if kind.startswith("number"):
                 numbers.append(_columns.as_numbers(column))
-            elif kind == "date":
+            elif kind.startswith("date"):
                 numbers += _date_parts(_columns.as_seconds(column))
             elif kind == "label":
                 labels.append(_columns.as_labels(column))

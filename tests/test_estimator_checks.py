@@ -20,7 +20,6 @@ RANDOM_ROWS = {
     "QuantileAdapter": "draws folds for its residuals",
     "StackingQuantileRegressor": "draws folds, and its aggregator draws batches",
     "SplitCQR": "draws calibration rows",
-    "CQRCVPlus": "draws folds",
 }
 
 # The checks fit on fewer rows than a conformal bound needs.

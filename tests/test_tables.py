@@ -104,6 +104,15 @@ def test_a_label_is_read_by_value_whatever_its_type():
         assert_array_equal(model.predict(pd.DataFrame({"c": column})), [2, 0])
 
 
+@pytest.mark.parametrize("cells", [X[:, 0], pd.date_range("2020", periods=len(y)).date])
+@pytest.mark.parametrize("marked_row", [0, -1], ids=["in fit", "first at prediction"])
+def test_markers_in_text_count_as_missing(cells, marked_row):
+    text, clean = pd.Series(cells).astype(str), pd.Series(cells)
+    text.iloc[marked_row], clean.iloc[marked_row] = "?", None
+    tables = text.to_frame(), clean.to_frame()
+    assert_allclose(*(fresh(TREES).fit(t[:99], y[:99]).predict(t) for t in tables))
+
+
 def test_weekdays_and_missingness_are_learned():
     days = [[datetime.date(2024, 1, 1) + datetime.timedelta(i)] for i in range(140)]
     is_sunday = np.array([day.weekday() == 6 for [day] in days], dtype=float)

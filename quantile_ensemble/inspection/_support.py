@@ -59,10 +59,13 @@ def read_feature(values: Any, n_rows: int) -> np.ndarray:
         raise ValueError(f"feature must have one value for each of the {n_rows} rows.")
     [column] = _columns.read_columns(np.asarray(values)[:, None])
     kind = _columns.infer_kind(column)
-    if kind == "date":
+    column = _columns.parse_text(column, kind)
+    if kind.startswith("date"):
         return (1000 * _columns.as_seconds(column)).astype("datetime64[ms]")
     return (
-        _columns.as_numbers(column) if kind == "number" else _columns.as_labels(column)
+        _columns.as_numbers(column)
+        if kind.startswith("number")
+        else _columns.as_labels(column)
     )
 
 
