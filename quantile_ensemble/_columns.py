@@ -116,9 +116,8 @@ def _infer_from_text(cells: np.ndarray) -> Kind:
         return "date as text"
     numbers = [number for cell in cells if (number := _to_number(cell)) is not None]
     # Whole numbers that were kept as text, and that repeat, are codes.
-    are_codes = all(map(float.is_integer, numbers)) and 2 * len(set(numbers)) <= len(
-        numbers
-    )
+    repeat = 2 * len(set(numbers)) <= len(numbers)
+    are_codes = repeat and all(map(float.is_integer, numbers))
     return "number as text" if len(numbers) > most and not are_codes else "label"
 
 

@@ -99,7 +99,10 @@ _SHARED = {
         head : {"separable", "dense"}, default="separable"
             How fine weights are made. "separable" factors them, and is much faster.
             "dense" has an output for each, as the paper does, and is limited to 200
-            million parameters.""",
+            million parameters.
+        balance_rows : bool, default=True
+            Whether to weigh each row's loss down by the width of its forecasts, so that
+            a few wide rows do not decide the weights of all.""",
     "unskew": """
         unskew : bool
             Whether to learn a skewed target on a shifted logarithmic scale.""",
@@ -147,8 +150,9 @@ _SHARED = {
     "non_crossing": """
         crossing_penalty : float
             The weight λ of the mean crossing penalty against the mean pinball loss.
-        margin : float
+        margin : float or "auto"
             The margin δ in units of the target's spread, or the factor δ0 if adaptive.
+            "auto" is 0.01, and 0.1 for an aggregator of under 2,000 rows.
         adaptive_margin : bool, default=True
             Whether the margin between two levels follows the gap between the residuals'
             quantiles.

@@ -82,7 +82,12 @@ def aggregators(head: str) -> dict[str, tuple[Any, Space]]:
     for name in SCHEMES:
         scope, grain = name.split()
         local = qe.LocalAggregator(
-            granularity=grain, head=head, activation="elu", n_copies=1
+            granularity=grain,
+            head=head,
+            activation="elu",
+            n_copies=1,
+            learning_rate=0.015,
+            balance_rows=False,
         )
         shared = qe.GlobalAggregator(granularity=grain, n_copies=1)
         models[name] = (

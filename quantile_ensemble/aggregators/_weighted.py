@@ -9,7 +9,7 @@ from torch import nn
 
 from quantile_ensemble._data import Data
 from quantile_ensemble._levels import median_index
-from quantile_ensemble._parameters import NonNegative
+from quantile_ensemble._parameters import Auto, NonNegative, Positive
 from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble.aggregators._base import Aggregator
@@ -51,6 +51,8 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         return super()._automatic(n_rows) | {
             "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 128)),
             "max_steps": int(np.clip(5 * np.sqrt(n_rows), 150, 1500)),
+            # This keeps local weights from collapsing a small table's intervals.
+            "margin": 0.1 if n_rows < 2000 else 0.01,
             "validation_fraction": float(np.clip(1000 / n_rows, 0.05, 0.2)),
         }
 
@@ -69,7 +71,14 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
                 name: np.concatenate([inputs[name], more[name]]) for name in inputs
             }
         module = self._build(len(data), forecasts.shape[1], inputs["x"].shape[1], rng)
-        self._train(module, criterion, inputs, replace(data, y=y), rng)
+        weight = data.weight * self._emphasis(inputs["forecasts"][: len(data)])
+        self._train(
+            module, criterion, inputs, replace(data, y=y, sample_weight=weight), rng
+        )
+
+    def _emphasis(self, forecasts: FloatArray) -> FloatArray:
+        """Return a factor on each row's weight in the loss."""
+        return np.ones(len(forecasts))
 
     def _fit_gate(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
@@ -117,7 +126,9 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
     """Weights that an MLP, the gate, computes for each row."""
 
     head: Literal["separable", "dense"] = "separable"
-    margin: NonNegative = 0.1
+    balance_rows: bool = True
+    margin: NonNegative | Auto = "auto"
+    learning_rate: Positive = 0.008
 
     def predict_weights(self, X: Table) -> FloatArray:
         """Return each row's weights, which are non-negative and sum to one.
@@ -134,6 +145,13 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
         """
         X = self._check_rows(X)
         return self._evaluate_weights(*self._unstack(X))
+
+    def _emphasis(self, forecasts: FloatArray) -> FloatArray:
+        if not self.balance_rows:
+            return super()._emphasis(forecasts)
+        # A factor that depends on x alone leaves the best local weights as they are.
+        width = np.median(forecasts.std(axis=2), axis=1)
+        return 1 / (width + 0.3 * width.mean() + 1e-6)
 
     def _is_separable(self) -> bool:
         return self.granularity == "fine" and self.head == "separable"

@@ -11,7 +11,7 @@ from torch import nn
 from quantile_ensemble._data import Data
 from quantile_ensemble._docstrings import with_shared_parameters
 from quantile_ensemble._levels import empirical_quantiles, interpolate, is_among
-from quantile_ensemble._parameters import Count, NonNegative
+from quantile_ensemble._parameters import Auto, Count, NonNegative
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.models._base import StandardizedRegressor
 from quantile_ensemble.models._embedding import Embedding
@@ -199,7 +199,7 @@ class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
     (42, 99)
     """
 
-    margin: NonNegative = 0.001
+    margin: NonNegative | Auto = 0.001
     unskew: bool = False
 
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:

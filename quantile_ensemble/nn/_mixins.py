@@ -50,6 +50,7 @@ class TrainingMixin(BaseQuantileRegressor):
     def _automatic(self, n_rows: int) -> dict[str, float]:
         """Return the value that "auto" stands for, for each parameter that has one."""
         return {
+            "margin": 0.01,
             "n_copies": int(np.clip(3000 // n_rows, 1, 3)),
             "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 256)),
             "max_steps": int(np.clip(10 * np.sqrt(n_rows), 300, 5000)),
@@ -123,7 +124,7 @@ class NonCrossingMixin(TrainingMixin):
     """An estimator whose module outputs all the levels, which may cross."""
 
     crossing_penalty: NonNegative = 1.0
-    margin: NonNegative = 0.01
+    margin: NonNegative | Auto = 0.01
     adaptive_margin: bool = True
     isotonic: Literal["sort", "pava", "minmax"] = "sort"
     end_to_end: bool = False
@@ -171,7 +172,7 @@ class NonCrossingMixin(TrainingMixin):
         return NonCrossingLoss(
             self.quantiles_,
             self.crossing_penalty,
-            self.margin,
+            self._setting("margin", len(residuals)),
             spread if self.adaptive_margin else None,
             self.isotonic if self.end_to_end else None,
         )
