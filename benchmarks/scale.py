@@ -32,13 +32,19 @@ def _prediction(model: Any, n_rows: int) -> dict[str, float]:
     }
 
 
-def fit_stack(n_rows: int, n_predicted: int) -> dict[str, float]:
-    """Fit the default stack on all cores, and predict with it."""
+def fit_stack(n_rows: int) -> dict[str, float]:
+    """Fit the default stack on all cores."""
     stack = qe.StackingQuantileRegressor(n_jobs=-1, random_state=0)
     _, seconds, peak = profiled(stack.fit, *_table(n_rows))
     get_reusable_executor().shutdown()
-    costs = _prediction(stack, n_predicted) if n_predicted else {}
-    return {"fit (s)": seconds, "fit, peak GiB": peak, **costs}
+    return {"fit (s)": seconds, "fit, peak GiB": peak}
+
+
+def predict_stack(n_predicted: int) -> dict[str, float]:
+    """Predict 99 levels with a default stack of 2,000 training rows."""
+    return _prediction(
+        qe.StackingQuantileRegressor(random_state=0).fit(*_table(2000)), n_predicted
+    )
 
 
 def calibrate(n_rows: int, n_predicted: int) -> dict[str, float]:
@@ -84,10 +90,8 @@ def _in_a_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
 def main() -> None:
     """Print each measurement beside the one that it is compared with."""
     parts = {
-        "stack": (
-            fit_stack,
-            {"20,000 rows": (20_000, 1_000_000), "200,000 rows": (200_000, 0)},
-        ),
+        "fit": (fit_stack, {"20,000 rows": (20_000,), "200,000 rows": (200_000,)}),
+        "predict": (predict_stack, {"1,000,000 rows": (1_000_000,)}),
         "cv-plus": (
             calibrate,
             {"5,000 rows": (5_000, 50_000), "50,000 rows": (50_000, 50_000)},
@@ -107,9 +111,9 @@ def main() -> None:
                 for case, arguments in cases.items()
             }
         )
-        print_table(
-            name, table.assign(ratio=table.iloc[:, 1] / table.iloc[:, 0]), ".2f"
-        )
+        if len(cases) == 2:
+            table["ratio"] = table.iloc[:, 1] / table.iloc[:, 0]
+        print_table(name, table, ".2f")
 
 
 if __name__ == "__main__":

@@ -34,62 +34,55 @@ def _prediction_costs(predict: Predictor, X: pd.DataFrame) -> dict[str, float]:
     return {"one row (ms)": 1000 * latency, "100,000 rows (s)": timed(predict, many)[1]}
 
 
-def _measure(
-    data: datasets.Split, n_jobs: int, with_prediction: bool
-) -> dict[str, float]:
+def _measure(data: datasets.Split, n_jobs: int, parts: list[str]) -> dict[str, float]:
     X, y, X_test, _ = data
-    peer, fit_seconds = timed(PEERS["99 LightGBM"], X, y, LEVELS, 0, n_jobs)
-    unit = fit_seconds + timed(peer, X_test)[1]
-    stack = qe.StackingQuantileRegressor(n_jobs=n_jobs, random_state=0)
-    _, seconds, peak = profiled(lambda: stack.fit(X, y).predict_quantiles(X_test))
-    booster = qe.LGBMQuantileRegressor(n_jobs=n_jobs, random_state=0)
-    if with_prediction:
-        predictors = {"stack": stack.predict_quantiles, "99 LightGBM": peer}
-        costs = {
-            name: _prediction_costs(predict, X_test)
-            for name, predict in predictors.items()
+    figures = {}
+    if "stack" in parts:
+        peer, fit_seconds = timed(PEERS["99 LightGBM"], X, y, LEVELS, 0, n_jobs)
+        unit = fit_seconds + timed(peer, X_test)[1]
+        stack = qe.StackingQuantileRegressor(n_jobs=n_jobs, random_state=0)
+        _, seconds, peak = profiled(lambda: stack.fit(X, y).predict_quantiles(X_test))
+        booster = qe.LGBMQuantileRegressor(n_jobs=n_jobs, random_state=0)
+        _, boosting = timed(lambda: booster.fit(X, y).predict_quantiles(X_test))
+        figures |= {
+            "99 LightGBM (s)": unit,
+            "stack (s)": seconds,
+            "stack, peak GiB": peak,
+            "stack / 99 LightGBM": seconds / unit,
+            "our booster / 99 LightGBM": boosting / unit,
         }
-        print_table("Prediction", pd.DataFrame(costs), ".1f")
-    return {
-        "99 LightGBM (s)": unit,
-        "stack (s)": seconds,
-        "stack, peak GiB": peak,
-        "stack / 99 LightGBM": seconds / unit,
-        "our booster / 99 LightGBM": timed(
-            lambda: booster.fit(X, y).predict_quantiles(X_test)
-        )[1]
-        / unit,
-        "random forest / quantile-forest": _forest_ratio(
-            "RandomForestQuantileRegressor", data, n_jobs
-        ),
-        "extra trees / quantile-forest": _forest_ratio(
-            "ExtraTreesQuantileRegressor", data, n_jobs
-        ),
-    }
+        if "prediction" in parts:
+            predictors = {"stack": stack.predict_quantiles, "99 LightGBM": peer}
+            costs = {k: _prediction_costs(f, X_test) for k, f in predictors.items()}
+            print_table(f"Prediction after {len(y)} rows", pd.DataFrame(costs), ".1f")
+    for kind in ("RandomForest", "ExtraTrees") if "forests" in parts else ():
+        figures[f"{kind} / quantile-forest"] = _forest_ratio(
+            f"{kind}QuantileRegressor", data, n_jobs
+        )
+    return figures
 
 
 def main() -> None:
     """Print seconds for fit plus predict, and their ratios."""
+    parts = ["stack", "prediction", "forests"]
     parser = make_parser(__doc__, ["concrete", "kin8nm", "power", "naval", "protein"])
-    parser.add_argument(
-        "--predict-on", default="power", help="the set to time prediction on"
-    )
+    parser.add_argument("--parts", nargs="+", choices=parts, default=parts)
     parser.set_defaults(splits=1)
     args = parser.parse_args()
-    warm_up = qe.StackingQuantileRegressor(n_jobs=args.n_jobs, cv=2)
-    seconds = timed(warm_up.fit, np.eye(20), np.arange(20))[1]
-    print(f"A first fit of 20 rows, with imports and workers' start: {seconds:.1f} s")
+    if "prediction" in args.parts and "stack" not in args.parts:
+        parser.error("The part 'prediction' needs the part 'stack'.")
+    if "stack" in args.parts:
+        warm_up = qe.StackingQuantileRegressor(n_jobs=args.n_jobs, cv=2)
+        seconds = timed(warm_up.fit, np.eye(20), np.arange(20))[1]
+        print(f"A first fit of 20 rows, with imports and start-up: {seconds:.1f} s")
     table = pd.DataFrame(
         {
-            name: _measure(data, args.n_jobs, name == args.predict_on)
+            name: _measure(data, args.n_jobs, args.parts)
             for name, _, data in datasets.each_split(args)
         }
     )
-    print_table(
-        "Fit plus predict",
-        table.assign(**{"geometric mean": gmean(table, axis=1)}),
-        ".2f",
-    )
+    table["geometric mean"] = gmean(table, axis=1)
+    print_table("Fit plus predict", table, ".2f")
 
 
 if __name__ == "__main__":
