@@ -10,7 +10,6 @@ from quantile_ensemble import StackingQuantileRegressor
 from quantile_ensemble.inspection import (
     CalibrationDisplay,
     FanChartDisplay,
-    WeightsDisplay,
     leaderboard,
 )
 
@@ -22,11 +21,10 @@ stack.fit(X_train, y_train)
 print(f"\nScores on {len(y_test)} held-out rows, with the 80% interval:\n")
 print(leaderboard(stack, X_test, y_test).round(2))
 
-figure = Figure(figsize=(13, 3.8), layout="constrained")
-left, middle, right = figure.subplots(1, 3, width_ratios=[3, 2, 2])
+figure = Figure(figsize=(10, 3.4), layout="constrained")
+left, right = figure.subplots(1, 2, width_ratios=[2, 1])
 FanChartDisplay.from_estimator(stack, X_test, y_test, ax=left)
-CalibrationDisplay.from_estimator(stack, X_test, y_test, ax=middle)
-WeightsDisplay.from_estimator(stack, X_test, ax=right)
+CalibrationDisplay.from_estimator(stack, X_test, y_test, ax=right)
 path = Path("demo.png").resolve()
 figure.savefig(path)
 print(f"\nThe figure is saved as {path}")

@@ -83,7 +83,8 @@ _SHARED = {
         min_samples_split : int or float, default=2
             The least rows in a node that is split.
         min_samples_leaf : int, float or "auto", default="auto"
-            The least rows in a leaf. "auto" grows on large tables, to bound memory.
+            The least rows in a leaf. "auto" is 5 in a random forest, is validated in
+            extra trees, and grows on large tables to bound memory.
         max_features : int, float, "sqrt", "log2", "auto" or None
             The encoded columns that each split chooses from. "auto" is 70% of them,
             and a third from 5,000 rows up.

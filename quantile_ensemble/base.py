@@ -39,7 +39,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         The fitted levels.
     n_features_in_ : int
         The number of columns seen in ``fit``.
-    feature_names_in_ : ndarray of shape (n_features_in_,)
+    feature_names_in_ : ndarray of shape (n_features,)
         Their names, if all are strings.
 
     Examples

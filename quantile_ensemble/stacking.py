@@ -248,7 +248,8 @@ def _default_members() -> list[tuple[str, Estimator]]:
         ("sqr", _nets.SimultaneousQuantileRegressor()),
         ("dqr", _nets.DeepQuantileRegressor()),
         ("random_forest", RandomForestQuantileRegressor()),
-        ("extra_trees", ExtraTreesQuantileRegressor()),
+        # Fully grown up to 50,000 rows, for the detail that the others smooth over.
+        ("extra_trees", ExtraTreesQuantileRegressor(min_samples_leaf=2e-5)),
         ("lightgbm", _boosting.LGBMQuantileRegressor()),
     ]
 

@@ -17,7 +17,7 @@ TINY_NET = {"max_steps": 60, "n_copies": 1, "learning_rate": 0.03, "n_bins": 1}
 
 def small_stack(**params):
     members = [
-        ("trees", qe.ExtraTreesQuantileRegressor(n_estimators=5)),
+        ("trees", qe.ExtraTreesQuantileRegressor(n_estimators=5, min_samples_leaf=2)),
         ("line", qe.QuantileAdapter(LinearRegression(), cv=2)),
     ]
     aggregator = qe.DeepQuantileAggregator(max_steps=4, n_copies=1, n_layers=1)
@@ -39,7 +39,7 @@ BASE_MODELS = _quick(
         qe.SimultaneousQuantileRegressor(**TINY_NET),
         qe.DeepQuantileRegressor(**TINY_NET),
         qe.RandomForestQuantileRegressor(n_estimators=10),
-        qe.ExtraTreesQuantileRegressor(n_estimators=10),
+        qe.ExtraTreesQuantileRegressor(n_estimators=10, min_samples_leaf=2),
         qe.LGBMQuantileRegressor(n_estimators=20),
         qe.QuantileAdapter(DecisionTreeRegressor(min_samples_leaf=5), cv=3),
     ]
@@ -47,8 +47,12 @@ BASE_MODELS = _quick(
 META_MODELS = _quick(
     [
         small_stack(),
-        qe.SplitCQR(qe.ExtraTreesQuantileRegressor(n_estimators=10)),
-        qe.CQRCVPlus(qe.ExtraTreesQuantileRegressor(n_estimators=5), cv=3),
+        qe.SplitCQR(
+            qe.ExtraTreesQuantileRegressor(n_estimators=10, min_samples_leaf=2)
+        ),
+        qe.CQRCVPlus(
+            qe.ExtraTreesQuantileRegressor(n_estimators=5, min_samples_leaf=2), cv=3
+        ),
     ]
 )
 LEARNED_AGGREGATORS = _quick(

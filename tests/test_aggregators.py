@@ -181,6 +181,18 @@ def test_only_local_weights_find_each_forecasters_half(model):
     assert (ratio < 1.05) == (not isinstance(model, qe.GlobalAggregator))
 
 
+def test_a_member_that_is_far_off_is_muted_in_the_tails_too():
+    rng = np.random.default_rng(0)
+    x = rng.uniform(-1, 1, (1500, 1))
+    truth = np.tile(norm.ppf(np.arange(1, 100) / 100), (1500, 1))
+    both = np.stack(
+        [truth + 25 * np.maximum(x, 0), truth + rng.normal(size=x.shape)], 1
+    )
+    matrix = qe.stack_forecasts(both, x)
+    model = qe.DeepQuantileAggregator(n_models=2, random_state=0)
+    assert model.fit(matrix, rng.normal(size=1500)).predict(matrix, [0.98]).max() < 8
+
+
 @pytest.mark.parametrize("model", AGGREGATORS)
 def test_stored_forecasts_with_mixed_features(model):
     features = pd.DataFrame(

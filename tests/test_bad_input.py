@@ -96,7 +96,7 @@ def test_weights_that_a_member_cannot_take(spied):
 
 
 def test_bad_tables(spied):
-    model = qe.ExtraTreesQuantileRegressor(n_estimators=2)
+    model = qe.ExtraTreesQuantileRegressor(n_estimators=2, min_samples_leaf=2)
     frame = pd.DataFrame({"size": X[:, 0]})
     with pytest.raises(ValueError, match=r"'size'.*infinity"):
         small_stack(estimators=[("spy", Spy())]).fit(

@@ -117,7 +117,7 @@ def test_the_nested_scheme_shares_fits_and_does_not_leak(spied):
 
 def test_a_fold_has_no_effect_on_the_stack_that_it_calibrates():
     members = [
-        ("trees", qe.ExtraTreesQuantileRegressor(n_estimators=5)),
+        ("trees", qe.ExtraTreesQuantileRegressor(n_estimators=5, min_samples_leaf=2)),
         ("line", NormalModel()),
     ]
     stack = qe.StackingQuantileRegressor(
@@ -183,7 +183,9 @@ def test_too_few_rows_give_infinite_bounds_and_one_warning():
 
 
 def test_crossings_are_repaired_the_same_way_in_every_call():
-    trees = qe.ExtraTreesQuantileRegressor(n_estimators=3, quantiles=DECILES)
+    trees = qe.ExtraTreesQuantileRegressor(
+        n_estimators=3, min_samples_leaf=2, quantiles=DECILES
+    )
     model = qe.SplitCQR(trees, random_state=0).fit(X, y)
     q = model.predict_quantiles(X)
     assert is_finite_and_ordered(q)

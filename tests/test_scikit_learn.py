@@ -34,7 +34,7 @@ from tests.helpers import (
 
 X, y = linear_data()
 TREES = qe.ExtraTreesQuantileRegressor(
-    n_estimators=10, quantiles=LEVELS, random_state=0
+    min_samples_leaf=1, n_estimators=10, quantiles=LEVELS, random_state=0
 )
 
 

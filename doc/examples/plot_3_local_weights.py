@@ -22,7 +22,7 @@ y = np.where(x < 0, 8 * x, np.sign(np.sin(12 * x))) + 0.3 * rng.normal(size=len(
 history = np.flatnonzero(x[:500] < 0)
 members = [
     ("line", FrozenEstimator(BayesianRidge().fit(X[history], y[history]))),
-    ("forest", RandomForestQuantileRegressor(max_depth=4)),
+    ("forest", RandomForestQuantileRegressor(min_samples_leaf=20)),
 ]
 stack = StackingQuantileRegressor(members, random_state=0).fit(X[500:], y[500:])
 

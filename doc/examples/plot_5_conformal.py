@@ -2,7 +2,7 @@
 Coverage before and after CV+
 =============================
 
-Fully grown extra trees are overconfident. CV+ puts every level right on average. That
+Deeply grown trees are overconfident. CV+ puts every level right on average. That
 is all that it promises: noisy rows are still covered less often than quiet ones.
 """
 
@@ -17,7 +17,7 @@ X = rng.uniform(0, 1, size=(2000, 1))
 y = np.sin(6 * X[:, 0]) + (0.1 + X[:, 0]) * rng.normal(size=len(X))
 X_train, y_train, X_test, y_test = X[:1000], y[:1000], X[1000:], y[1000:]
 
-trees = ExtraTreesQuantileRegressor(random_state=0)
+trees = ExtraTreesQuantileRegressor(min_samples_leaf=2, random_state=0)
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
 for name, model in [("trees", trees), ("trees under CV+", CQRCVPlus(trees))]:
     model.fit(X_train, y_train)

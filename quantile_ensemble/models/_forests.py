@@ -7,6 +7,7 @@ from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy.sparse import csr_array
+from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 
 from quantile_ensemble._data import Data
@@ -15,7 +16,9 @@ from quantile_ensemble._encoding import TableEncoder
 from quantile_ensemble._parameters import Auto, Count, Jobs, Part, Seed, Several, Share
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
+from quantile_ensemble._splits import holdouts
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
+from quantile_ensemble._wrappers import fit_model
 from quantile_ensemble.base import BaseQuantileRegressor
 
 _CHUNK_ENTRIES = 2**21
@@ -37,8 +40,6 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
     random_state: Seed = None
 
     _forest_class: ClassVar[Any]
-    # An automatic leaf has this many rows, or this share of all if that is more.
-    _least_leaf: ClassVar[tuple[int, float]]
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -48,7 +49,7 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         self._encoder_ = TableEncoder()
         features = self._encoder_.fit_transform(data, rng)
-        self.forest_ = self._make_forest(len(data), draw_seed(rng))
+        self.forest_ = self._make_forest(data, rng)
         scale = RobustScale(data.y)
         target = drop_rounding_noise(scale.winsorize(scale.apply(data.y)))
         self.forest_.fit(
@@ -61,18 +62,20 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             self._leaves(features), columns, data.weight
         )
 
-    def _make_forest(self, n_rows: int, seed: int) -> Estimator:
-        least_rows, least_share = self._least_leaf
+    def _make_forest(self, data: Data, rng: np.random.Generator) -> Estimator:
         automatic = {
-            "n_estimators": 100 if n_rows < 5000 else 50,
-            "max_features": 0.7 if n_rows < 5000 else 0.34,
-            "min_samples_leaf": max(least_rows, math.ceil(least_share * n_rows)),
+            "n_estimators": lambda: 100 if len(data) < 5000 else 50,
+            "max_features": lambda: 0.7 if len(data) < 5000 else 0.34,
+            "min_samples_leaf": lambda: self._leaf_size(data, rng),
         }
         forest = self._forest_class()
         for name in self.get_params().keys() & forest.get_params().keys():
             value = getattr(self, name)
-            forest.set_params(**{name: automatic[name] if value == "auto" else value})
-        return forest.set_params(random_state=seed)
+            forest.set_params(**{name: automatic[name]() if value == "auto" else value})
+        return forest.set_params(random_state=draw_seed(rng))
+
+    def _leaf_size(self, data: Data, rng: np.random.Generator) -> int:
+        return max(5, math.ceil(len(data) / 5000))
 
     def _leaves(self, features: FloatArray) -> Rows:
         """Return each row's leaf in each tree, numbered through the whole forest."""
@@ -159,7 +162,6 @@ class RandomForestQuantileRegressor(ForestQuantileRegressor):
     bootstrap: bool = True
 
     _forest_class = RandomForestRegressor
-    _least_leaf = (5, 2e-4)
 
 
 @with_shared_parameters
@@ -167,8 +169,8 @@ class RandomForestQuantileRegressor(ForestQuantileRegressor):
 class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
     """Quantiles of the training targets that share extra trees' leaves with a row.
 
-    This is Meinshausen's estimate on extremely randomized trees, which by default are
-    grown deeper than the random forest's. Any level is computed exactly.
+    This is Meinshausen's estimate on extremely randomized trees. By default, a
+    validation split chooses the size of their leaves. Any level is computed exactly.
 
     Parameters
     ----------
@@ -191,4 +193,21 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
     """
 
     _forest_class = ExtraTreesRegressor
-    _least_leaf = (1, 2e-5)
+
+    def _leaf_size(self, data: Data, rng: np.random.Generator) -> int:
+        """Let trial forests choose: noise needs large leaves, and detail small."""
+        if len(data) < 50:
+            return 1
+        split = holdouts(0.25, 1, data, rng)[0]
+        train, test = (data.take(rng.permutation(rows)[:3000]) for rows in split)
+        trial = clone(self).set_params(
+            n_estimators=30,
+            quantiles=[0.1, 0.3, 0.5, 0.7, 0.9],
+            random_state=draw_seed(rng),
+        )
+
+        def score(size: int) -> float:
+            fit_model(trial.set_params(min_samples_leaf=size), train)
+            return trial.score(test.X, test.y, test.sample_weight)
+
+        return max(max([1, 3, 10, 30], key=score), math.ceil(len(data) / 50_000))

@@ -99,7 +99,7 @@ class SeparableWeighting(nn.Module):
         """Return softmax(a), exp(b) and exp(G), with the models on the second axis."""
         hidden = self.gate(x)
         # The limits keep every product clear of overflow and of slow denormal numbers.
-        a = self.model_logits(hidden).clamp(-6, 6).transpose(1, 2) @ self.basis
+        a = self.model_logits(hidden).clamp(-20, 20).transpose(1, 2) @ self.basis
         b = self.level_logits(hidden).clamp(-4, 4).transpose(1, 2) @ self.basis
         g = self.band + self.basis.T @ (_GAIN * self.coupling) @ self.basis
         g = (g - g.detach().amax(-2, keepdim=True)).clamp(min=-35)
