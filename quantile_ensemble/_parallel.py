@@ -1,5 +1,6 @@
 """Run fits as joblib tasks, under one budget of threads."""
 
+import warnings
 from collections.abc import Callable, Sequence
 from concurrent.futures import CancelledError
 from contextlib import suppress
@@ -33,7 +34,9 @@ def run_tasks(
         return list(tqdm(results, total=len(tasks), desc="Fitting", unit="fit"))
 
     # Tasks in threads share the limit, and would restore it in the wrong order.
-    with threadpool_limits(1, "blas"):
+    with threadpool_limits(1, "blas"), warnings.catch_warnings():
+        # loky takes a worker's import of torch for a leak, and replaces it at no loss.
+        warnings.filterwarnings("ignore", "A worker stopped while", UserWarning)
         # Dask reruns a lost worker's tasks, but cancels them if it alone had the data.
         with suppress(CancelledError):
             return run()

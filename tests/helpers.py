@@ -5,14 +5,14 @@ from typing import ClassVar
 import numpy as np
 from scipy.stats import norm
 from sklearn.base import BaseEstimator, RegressorMixin, clone
+from sklearn.ensemble import HistGradientBoostingRegressor
 from sklearn.linear_model import LinearRegression
-from sklearn.tree import DecisionTreeRegressor
 
 import quantile_ensemble as qe
 
 LEVELS = [0.1, 0.5, 0.9]
 DECILES = np.arange(1, 10) / 10
-TINY_NET = {"max_steps": 60, "n_copies": 1, "learning_rate": 0.03, "n_bins": 1}
+TINY_NET = {"max_steps": 60, "n_copies": 1, "learning_rate": 0.01, "n_bins": 1}
 
 
 def small_stack(**params):
@@ -39,9 +39,14 @@ BASE_MODELS = _quick(
         qe.SimultaneousQuantileRegressor(**TINY_NET),
         qe.DeepQuantileRegressor(**TINY_NET),
         qe.RandomForestQuantileRegressor(n_estimators=10),
-        qe.ExtraTreesQuantileRegressor(n_estimators=10, min_samples_leaf=2),
+        qe.ExtraTreesQuantileRegressor(n_estimators=10, min_samples_leaf=1),
         qe.LGBMQuantileRegressor(n_estimators=20),
-        qe.QuantileAdapter(DecisionTreeRegressor(min_samples_leaf=5), cv=3),
+        qe.QuantileAdapter(
+            HistGradientBoostingRegressor(
+                "absolute_error", max_iter=10, learning_rate=0.5, min_samples_leaf=10
+            ),
+            cv=2,
+        ),
     ]
 )
 META_MODELS = _quick(

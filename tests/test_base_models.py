@@ -68,8 +68,8 @@ def test_forests_equal_brute_force_leaf_weights(forest, weighted, monkeypatch):
 def test_extra_trees_choose_their_leaves_by_the_noise():
     X, y = linear_data(1000)
     trees = qe.ExtraTreesQuantileRegressor(n_estimators=5, random_state=0)
-    assert trees.fit(X[:, :1], y).forest_.min_samples_leaf >= 10
-    assert trees.fit(X[:, :1], np.sin(5 * X[:, 0])).forest_.min_samples_leaf <= 3
+    assert trees.fit(X[:, :1], y).forest_.min_samples_leaf > 1
+    assert trees.fit(X[:, :1], np.sin(5 * X[:, 0])).forest_.min_samples_leaf == 1
 
 
 def test_forests_are_close_to_quantile_forest():

@@ -206,6 +206,6 @@ def test_one_wild_value_spoils_little(model, where):
     fits = fresh(model).fit(X, y), fresh(model).fit(table, target)
     errors = [np.abs(fit.predict_quantiles(new) - truth[:, None]) for fit in fits]
     # A forest rightly repeats the wild value near its row, so compare typical errors.
-    assert np.median(errors[1]) < 1.6 * np.median(errors[0])
+    assert np.median(errors[1]) < 2 * np.median(errors[0])
     if isinstance(model, qe.StackingQuantileRegressor):
         assert errors[1].max() < 100

@@ -64,7 +64,8 @@ class NetRegressor(LayersMixin, StandardizedRegressor):
 class ConditionalGaussianRegressor(NetRegressor):
     """A net that predicts a normal distribution's mean and spread (CGN).
 
-    It is trained on the Gaussian log-likelihood. Any level is computed exactly.
+    It is trained on the Gaussian log-likelihood, without targets that lie over eight
+    robust standard deviations from the median. Any level is computed exactly.
 
     Parameters
     ----------
@@ -93,7 +94,10 @@ class ConditionalGaussianRegressor(NetRegressor):
     _knows_any_level = True
 
     def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
-        super()._fit_standardized(replace(data, y=self._winsorize(data.y)), rng)
+        # Even winsorized, one wild target would decide when to stop.
+        y = self._winsorize(data.y)
+        weight = data.weight * (y == data.y)
+        super()._fit_standardized(replace(data, y=y, sample_weight=weight), rng)
 
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
         return GaussianNetwork(mlp), GaussianLoss()
