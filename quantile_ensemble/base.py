@@ -301,7 +301,8 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         inputs = tags.input_tags
-        inputs.allow_nan = inputs.sparse = inputs.string = inputs.categorical = True
+        # Not `categorical`, which the checks take to mean that all columns are codes.
+        inputs.allow_nan = inputs.sparse = inputs.string = True
         return tags
 
     def __getstate__(self) -> dict[str, Any]:

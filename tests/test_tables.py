@@ -107,7 +107,7 @@ def test_a_label_is_read_by_value_whatever_its_type():
 @pytest.mark.parametrize("cells", [X[:, 0], pd.date_range("2020", periods=len(y)).date])
 @pytest.mark.parametrize("marked_row", [0, -1], ids=["in fit", "first at prediction"])
 def test_markers_in_text_count_as_missing(cells, marked_row):
-    text, clean = pd.Series(cells).astype(str), pd.Series(cells)
+    text, clean = pd.Series(cells).astype(str), pd.Series(cells, copy=True)
     text.iloc[marked_row], clean.iloc[marked_row] = "?", None
     tables = text.to_frame(), clean.to_frame()
     assert_allclose(*(fresh(TREES).fit(t[:99], y[:99]).predict(t) for t in tables))

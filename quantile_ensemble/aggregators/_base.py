@@ -55,6 +55,6 @@ class Aggregator(BaseQuantileRegressor):
         tags = super().__sklearn_tags__()
         # Features may be anything, but forecasts must be finite numbers.
         inputs = tags.input_tags
-        inputs.allow_nan = inputs.string = inputs.categorical = False
+        inputs.allow_nan = inputs.string = False
         tags.regressor_tags.poor_score = self._is_convex
         return tags
