@@ -17,7 +17,6 @@ RANDOM_ROWS = {
     "LocalAggregator": "draws batches and validation rows",
     "DeepQuantileAggregator": "draws batches and validation rows",
     "FQRAAggregator": "draws folds to choose its factors",
-    "QuantileAdapter": "draws folds for its residuals",
     "StackingQuantileRegressor": "draws folds, and its aggregator draws batches",
     "SplitCQR": "draws calibration rows",
 }

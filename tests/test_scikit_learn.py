@@ -157,7 +157,9 @@ def test_weighted_search_with_several_scorers(routing):
         lambda model: model,
         make_pipeline,
         lambda model: TransformedTargetRegressor(model),
-        lambda model: GridSearchCV(make_pipeline(model), {}, cv=GroupKFold(2)),
+        lambda model: GridSearchCV(
+            make_pipeline(model), {}, cv=GroupKFold(2), scoring=SCORERS["pinball"]
+        ),
     ],
     ids=["bare", "pipeline", "target", "search"],
 )
