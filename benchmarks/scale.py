@@ -61,7 +61,9 @@ def against_mapie(n_rows: int, library: str) -> dict[str, float]:
     from mapie.regression import CrossConformalizedQuantileRegressor
 
     warnings.simplefilter("ignore")  # LightGBM's, about feature names.
-    booster = LGBMRegressor(objective="quantile", n_estimators=30, n_jobs=1, verbose=-1)
+    booster = LGBMRegressor(
+        objective="quantile", alpha=0.5, n_estimators=30, n_jobs=1, verbose=-1
+    )
     (X, y), (X_test, y_test) = _table(n_rows), _table(n_rows, seed=1)
     if library == "MAPIE":
         mapie = CrossConformalizedQuantileRegressor(booster, confidence_level=0.8, cv=5)

@@ -15,7 +15,7 @@ def report(results: pd.DataFrame, directory: Path) -> None:
     means = results.groupby(["method", "set"], sort=False).mean()
     pve = means.loc[DQA, "pve"].sort_values()
     wis, coverage, length = (
-        means[score].unstack(sort=False)[pve.index]
+        means[score].unstack().loc[results["method"].unique(), pve.index]
         for score in ("wis", "coverage", "length")
     )
     relative = wis / wis.loc[DQA]
