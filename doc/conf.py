@@ -18,7 +18,9 @@ numpydoc_show_class_members = False
 html_theme = "pydata_sphinx_theme"
 html_title = project
 html_show_sourcelink = False
-html_theme_options = {"navigation_with_keys": False}
+# No sidebar that a page can spare, so that wide tables and long names fit.
+html_theme_options = {"secondary_sidebar_items": []}
+html_sidebars = {"benchmarks": []}
 sphinx_gallery_conf = {
     "examples_dirs": "examples",
     "gallery_dirs": "auto_examples",
