@@ -57,13 +57,22 @@ def infer_kind(column: Column) -> Kind:
     return _infer_from_text(present[:: len(present) // 1000 + 1])
 
 
-def parse_text(column: Column, kind: Kind) -> Column:
-    """Blank the markers, such as "?", in a column of numbers or dates kept as text."""
+def convert(column: Column, kind: Kind) -> np.ndarray:
+    """Read a column as numbers, seconds or labels, whichever its kind calls for."""
     parse = {"number as text": _to_number, "date as text": _to_seconds}.get(kind)
-    if parse is None or column.values.dtype.kind != "O":
-        return column
-    cells = (None if parse(value) is None else value for value in column.values)
-    return column._replace(values=np.fromiter(cells, object, len(column.values)))
+    if parse is not None and column.values.dtype.kind == "O":
+        # A marker such as "?" parses to None, and so is missing.
+        parsed = np.array([parse(value) for value in column.values], dtype=np.float64)
+        return as_numbers(column._replace(values=parsed))
+    if kind in ("label", "empty"):
+        return as_labels(column)
+    return _as_seconds(column) if kind.startswith("date") else as_numbers(column)
+
+
+def check_columns(X: Table) -> None:
+    """Refuse a checked table that has a column which cannot be read."""
+    for column in read_columns(X):
+        convert(column, infer_kind(column))
 
 
 def as_numbers(column: Column) -> FloatArray:
@@ -90,7 +99,7 @@ def as_numbers(column: Column) -> FloatArray:
     return values
 
 
-def as_seconds(column: Column) -> FloatArray:
+def _as_seconds(column: Column) -> FloatArray:
     """Read a column of dates as seconds since 1970 in UTC, with NaN for missing."""
     values = column.values
     if values.dtype.kind == "M":

@@ -92,13 +92,13 @@ class TableEncoder:
         numbers = [np.empty((X.shape[0], 0))]
         labels = [np.empty((X.shape[0], 0), dtype=object)]
         for column, kind in zip(_columns.read_columns(X), self.kinds, strict=True):
-            column = _columns.parse_text(column, kind)
+            values = _columns.convert(column, kind)
             if kind.startswith("number"):
-                numbers.append(_columns.as_numbers(column))
+                numbers.append(values)
             elif kind.startswith("date"):
-                numbers += _date_parts(_columns.as_seconds(column))
+                numbers += _date_parts(values)
             elif kind == "label":
-                labels.append(_columns.as_labels(column))
+                labels.append(values)
         return np.column_stack(numbers), np.column_stack(labels)
 
     def _impute(self, numbers: FloatArray) -> FloatArray:

@@ -79,6 +79,13 @@ def median_index(levels: FloatArray) -> int:
     return int(nearest(levels, np.array([0.5]))[0])
 
 
+def sweep_outward(q: FloatArray, middle: int) -> FloatArray:
+    """Run the maximum up from a column, and the minimum down, skipping over NaN."""
+    lower = np.fmin.accumulate(q[..., middle::-1], axis=-1)
+    upper = np.fmax.accumulate(q[..., middle:], axis=-1)
+    return np.concatenate([lower[..., :0:-1], upper], axis=-1)
+
+
 def require_distribution(levels: FloatArray) -> None:
     """Refuse to make up a distribution from a single level."""
     if len(levels) == 1:

@@ -27,7 +27,7 @@ def run_tasks(
     """
 
     def run() -> list[T]:
-        calls = (delayed(_on_one_thread)(function, *task) for task in tasks)
+        calls = (delayed(on_one_thread)(function, *task) for task in tasks)
         if not verbose:
             return Parallel(n_jobs, batch_size=1)(calls)
         results = Parallel(n_jobs, batch_size=1, return_as="generator")(calls)
@@ -43,6 +43,7 @@ def run_tasks(
         return run()
 
 
-def _on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
+def on_one_thread(function: Callable[..., T], *arguments: Any) -> T:
+    """Call a function with BLAS held to one thread."""
     with threadpool_limits(1, "blas"):
         return function(*arguments)

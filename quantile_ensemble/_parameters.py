@@ -12,6 +12,7 @@ from typing import (
     Literal,
     NamedTuple,
     TypeAlias,
+    TypeVar,
     Union,
     get_args,
     get_origin,
@@ -19,6 +20,8 @@ from typing import (
 )
 
 import numpy as np
+
+T = TypeVar("T")
 
 
 class Rule(NamedTuple):
@@ -99,6 +102,11 @@ def _rule(hint: Any) -> Rule:
 def _rules(cls: Any) -> dict[str, Rule]:
     hints = get_type_hints(cls, include_extras=True)
     return {field.name: _rule(hints[field.name]) for field in dataclasses.fields(cls)}
+
+
+def unless_auto(value: T | Auto, automatic: T) -> T:
+    """Return a hyperparameter's value, or what "auto" stands for."""
+    return automatic if value == "auto" else value
 
 
 def check_value(name: str, value: Any, hint: Any) -> None:

@@ -11,7 +11,12 @@ from sklearn.utils.metadata_routing import get_routing_for_object
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from quantile_ensemble._data import Data
-from quantile_ensemble._levels import check_levels, distinct, median_index
+from quantile_ensemble._levels import (
+    check_levels,
+    distinct,
+    median_index,
+    sweep_outward,
+)
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 
 
@@ -172,9 +177,5 @@ def _invert_target(model: Estimator, X: Table, levels: FloatArray) -> FloatArray
     if np.nansum(np.sign(invert(probe + step) - invert(probe))) < 0:
         q = predict_quantiles(model.regressor_, X, 1 - grid)
         q = np.where(np.isinf(q), -q, q)
-    q = invert(q)
     # A tail that leaves the transformer's domain stops at its last valid value.
-    middle = median_index(grid)
-    q[:, middle:] = np.fmax.accumulate(q[:, middle:], axis=1)
-    q[:, middle::-1] = np.fmin.accumulate(q[:, middle::-1], axis=1)
-    return q[:, position]
+    return sweep_outward(invert(q), median_index(grid))[:, position]

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from quantile_ensemble._levels import check_grid, median_index
+from quantile_ensemble._levels import check_grid, median_index, sweep_outward
 from quantile_ensemble._typing import FloatArray
 
 __all__ = ["minmax_sweep", "pava", "sort"]
@@ -91,9 +91,7 @@ def minmax_sweep(q: Any, quantiles: Any = None) -> FloatArray:
                 "one level for each column."
             )
         middle = median_index(levels)
-    result[..., middle:] = np.maximum.accumulate(result[..., middle:], axis=-1)
-    result[..., middle::-1] = np.minimum.accumulate(result[..., middle::-1], axis=-1)
-    return result
+    return sweep_outward(result, middle)
 
 
 def _check_rows(q: Any) -> FloatArray:

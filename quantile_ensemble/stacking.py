@@ -10,12 +10,13 @@ import numpy as np
 from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted, check_memory
-from threadpoolctl import threadpool_limits
 
+from quantile_ensemble._columns import check_columns
 from quantile_ensemble._cross_fit import Fits, RowSet, blaming, cross_fit, forecast
 from quantile_ensemble._data import Data
 from quantile_ensemble._docstrings import with_shared_parameters
 from quantile_ensemble._encoding import TableEncoder
+from quantile_ensemble._parallel import on_one_thread
 from quantile_ensemble._parameters import Count, Folds, Jobs, Regressor, Verbosity
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._splits import draw_folds
@@ -176,8 +177,7 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         del fits  # These are the largest arrays of the fit.
         task = self._adopt(final.models, data.take(rows), forecasts, draw_seed(rng))
         del forecasts
-        with threadpool_limits(1, "blas"):
-            self.aggregator_ = fit_model(*task)
+        self.aggregator_ = on_one_thread(fit_model, *task)
 
     def _sample_rows(
         self, rows: Rows, n_rows: int, rng: np.random.Generator
@@ -256,7 +256,7 @@ def _default_members() -> list[tuple[str, Estimator]]:
 
 def _check_in_advance(models: dict[str, Estimator], data: Data) -> None:
     """Raise now what would otherwise be raised after some members have trained."""
-    TableEncoder(use_target=False).fit_transform(data, np.random.default_rng(0))
+    check_columns(data.X)
     for name, model in models.items():
         with blaming(name):
             fit_arguments(

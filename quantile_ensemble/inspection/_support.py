@@ -48,9 +48,8 @@ def find_feature(X: Table, feature: Any) -> tuple[Any, str | None]:
             f"feature must be a position or one of {names}; got {feature!r}."
         )
     values = _columns.as_labels(column) if column.is_categorical else column.values
-    return values, column.name if isinstance(
-        column.name, str
-    ) else f"feature {column.name}"
+    name = column.name if isinstance(column.name, str) else f"feature {column.name}"
+    return values, name
 
 
 def read_feature(values: Any, n_rows: int) -> np.ndarray:
@@ -59,14 +58,8 @@ def read_feature(values: Any, n_rows: int) -> np.ndarray:
         raise ValueError(f"feature must have one value for each of the {n_rows} rows.")
     [column] = _columns.read_columns(np.asarray(values)[:, None])
     kind = _columns.infer_kind(column)
-    column = _columns.parse_text(column, kind)
-    if kind.startswith("date"):
-        return (1000 * _columns.as_seconds(column)).astype("datetime64[ms]")
-    return (
-        _columns.as_numbers(column)
-        if kind.startswith("number")
-        else _columns.as_labels(column)
-    )
+    read = _columns.convert(column, kind)
+    return (1000 * read).astype("datetime64[ms]") if kind.startswith("date") else read
 
 
 def sampling_band(share: Any, n_rows: Any) -> FloatArray:

@@ -19,6 +19,7 @@ from quantile_ensemble._parameters import (
     Positive,
     Several,
     Share,
+    unless_auto,
 )
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._splits import inner_folds
@@ -87,38 +88,40 @@ class LGBMQuantileRegressor(StandardizedRegressor):
 
     def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
         settings = self._settings(len(data), draw_seed(rng))
-        self._mean_boosters_: list[lgb.Booster] = []
-        if self.strategy == "per_level":
-            self._fit_per_level(data, settings)
-        else:
-            folds = inner_folds(_N_FOLDS, data, rng)
-            mean = self._fit_mean(data, folds, settings)
-            self._fit_residuals(data, mean, folds[0], settings)
-
-    def _fit_per_level(self, data: Data, settings: dict[str, Any]) -> None:
         table = lgb.Dataset(
             data.X, self._winsorize(data.y), weight=data.weight, params=settings
         )
+        self._mean_boosters_: list[lgb.Booster] = []
+        if self.strategy == "per_level":
+            self._fit_per_level(table, settings)
+        else:
+            folds = inner_folds(_N_FOLDS, data, rng)
+            mean = self._fit_mean(table, data.X, folds, settings)
+            self._fit_residuals(data, mean, folds[0], settings)
+
+    def _fit_per_level(self, table: lgb.Dataset, settings: dict[str, Any]) -> None:
+        n_trees = unless_auto(self.n_estimators, 100)
         self._anchors_ = self.quantiles_
         self._offsets_ = np.zeros(len(self._anchors_))
         self._quantile_boosters_ = [
-            lgb.train(settings | _pinball(level), table, self._n_trees(100))
+            lgb.train(settings | _pinball(level), table, n_trees)
             for level in self._anchors_
         ]
 
     def _fit_mean(
-        self, data: Data, folds: list[Split], settings: dict[str, Any]
+        self,
+        table: lgb.Dataset,
+        features: FloatArray,
+        folds: list[Split],
+        settings: dict[str, Any],
     ) -> FloatArray:
         """Boost the mean in each fold, and return the held-out predictions."""
-        table = lgb.Dataset(
-            data.X, self._winsorize(data.y), weight=data.weight, params=settings
-        )
 
         def cross_validate(extra_trees: bool) -> Any:
             return lgb.cv(
                 settings | {"objective": "l2", "extra_trees": extra_trees},
                 table,
-                self._n_trees(400 if len(data) < 5000 else 250),
+                unless_auto(self.n_estimators, 400 if len(features) < 5000 else 250),
                 folds=folds,
                 callbacks=[lgb.early_stopping(_PATIENCE, verbose=False)],
                 return_cvbooster=True,
@@ -132,12 +135,12 @@ class LGBMQuantileRegressor(StandardizedRegressor):
                 cross_validate(extra_trees=True),
                 key=lambda r: r["valid l2-mean"][-1],
             )
-        mean = np.empty(len(data))
+        mean = np.empty(len(features))
         for booster, (_, test) in zip(result["cvbooster"].boosters, folds, strict=True):
-            self._mean_boosters_.append(
-                lgb.Booster(model_str=booster.model_to_string())
-            )
-            mean[test] = self._evaluate(self._mean_boosters_[-1:], data.X[test])[:, 0]
+            # The copy holds only the trees up to the best round, and no data.
+            trimmed = lgb.Booster(model_str=booster.model_to_string())
+            self._mean_boosters_.append(trimmed)
+            mean[test] = self._evaluate([trimmed], features[test])[:, 0]
         return mean
 
     def _fit_residuals(
@@ -162,7 +165,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             booster = lgb.train(
                 settings | _pinball(level),
                 train,
-                min(self._n_trees(30), 30),
+                min(unless_auto(self.n_estimators, 30), 30),
                 valid_sets=[validation],
                 callbacks=[lgb.early_stopping(5, verbose=False)],
             )
@@ -192,17 +195,12 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         # On few rows, threads spend more time waiting for each other than they save.
         return effective_n_jobs(self.n_jobs or 1) if n_rows >= 20_000 else 1
 
-    def _n_trees(self, default: int) -> int:
-        return default if self.n_estimators == "auto" else self.n_estimators
-
     def _settings(self, n_rows: int, seed: int) -> dict[str, Any]:
-        chosen = {
-            "num_leaves": self.num_leaves,
-            "min_data_in_leaf": self.min_child_samples,
-        }
+        n_leaves = int(np.clip(np.sqrt(n_rows) / 3, 12, 63))
+        leaf_size = int(np.clip(n_rows // 300, 3, 20))
         return {
-            "num_leaves": int(np.clip(np.sqrt(n_rows) / 3, 12, 63)),
-            "min_data_in_leaf": int(np.clip(n_rows // 300, 3, 20)),
+            "num_leaves": unless_auto(self.num_leaves, n_leaves),
+            "min_data_in_leaf": unless_auto(self.min_child_samples, leaf_size),
             "min_data_in_bin": 1,
             "learning_rate": self.learning_rate,
             "min_sum_hessian_in_leaf": self.min_child_weight,
@@ -218,7 +216,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             "deterministic": True,
             "seed": seed,
             "verbosity": -1,
-        } | {name: value for name, value in chosen.items() if value != "auto"}
+        }
 
 
 def _pinball(level: float) -> dict[str, Any]:

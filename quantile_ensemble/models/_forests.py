@@ -13,7 +13,16 @@ from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 from quantile_ensemble._data import Data
 from quantile_ensemble._docstrings import with_shared_parameters
 from quantile_ensemble._encoding import TableEncoder
-from quantile_ensemble._parameters import Auto, Count, Jobs, Part, Seed, Several, Share
+from quantile_ensemble._parameters import (
+    Auto,
+    Count,
+    Jobs,
+    Part,
+    Seed,
+    Several,
+    Share,
+    unless_auto,
+)
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
 from quantile_ensemble._splits import holdouts
@@ -63,16 +72,16 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         )
 
     def _make_forest(self, data: Data, rng: np.random.Generator) -> Estimator:
-        automatic = {
-            "n_estimators": lambda: 100 if len(data) < 5000 else 50,
-            "max_features": lambda: 0.7 if len(data) < 5000 else 0.34,
-            "min_samples_leaf": lambda: self._leaf_size(data, rng),
-        }
-        forest = self._forest_class()
-        for name in self.get_params().keys() & forest.get_params().keys():
-            value = getattr(self, name)
-            forest.set_params(**{name: automatic[name]() if value == "auto" else value})
-        return forest.set_params(random_state=draw_seed(rng))
+        forest, is_small = self._forest_class(), len(data) < 5000
+        names = self.get_params().keys() & forest.get_params().keys()
+        forest.set_params(**{name: getattr(self, name) for name in names})
+        if self.min_samples_leaf == "auto":
+            forest.set_params(min_samples_leaf=self._leaf_size(data, rng))
+        return forest.set_params(
+            n_estimators=unless_auto(self.n_estimators, 100 if is_small else 50),
+            max_features=unless_auto(self.max_features, 0.7 if is_small else 0.34),
+            random_state=draw_seed(rng),
+        )
 
     def _leaf_size(self, data: Data, rng: np.random.Generator) -> int:
         return max(5, math.ceil(len(data) / 5000))

@@ -19,6 +19,7 @@ from quantile_ensemble._parameters import (
     Rate,
     Seed,
     Verbosity,
+    unless_auto,
 )
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._splits import holdouts
@@ -60,8 +61,7 @@ class TrainingMixin(BaseQuantileRegressor):
         }
 
     def _setting(self, name: str, n_rows: int) -> Any:
-        value = getattr(self, name)
-        return self._automatic(n_rows)[name] if value == "auto" else value
+        return unless_auto(getattr(self, name), self._automatic(n_rows)[name])
 
     def _train(
         self,
@@ -84,7 +84,7 @@ class TrainingMixin(BaseQuantileRegressor):
             getattr(self, "weight_decay", 0.0),
             self._setting("batch_size", n_rows),
             max_steps,
-            max(max_steps // 3, 60) if self.patience == "auto" else self.patience,
+            unless_auto(self.patience, max(max_steps // 3, 60)),
             _resolve_device(self.device),
             self.verbose,
         )
