@@ -4,6 +4,7 @@ import argparse
 import tempfile
 import time
 from collections.abc import Iterator
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -80,21 +81,33 @@ def predictions(
     yield model, q, time.perf_counter() - start
 
 
-def report(results: pd.DataFrame, sets: list[str]) -> None:
-    """Print each score as a table of models by sets, and the ratios between models."""
+def report(results: pd.DataFrame, sets: list[str], summary_path: Path) -> None:
+    """Print each score as a table of models by sets, and save the summary."""
     results = results[results["set"].isin(sets)]
     means = results.groupby(["model", "set"], sort=False).mean()
-    tables = {name: means[name].unstack()[sets] for name in means}
-    pinball = tables["pinball"]
-    print_table("Pinball", pinball, ".4f")
+    peers_first = sorted(results["model"].unique(), key=lambda m: m not in ALL_PEERS)
+    tables = {name: means[name].unstack().loc[peers_first, sets] for name in means}
+    print_table("Pinball", tables["pinball"], ".4f")
     print_table("Coverage of the 80% interval", tables["coverage"], ".2f")
     print_table("Share of rows that cross", tables["crossing"], ".2f")
     print_table("Seconds", tables["seconds"].dropna(how="all"), ".1f")
-    for title, rivals in [("peer", ALL_PEERS), ("simple ensemble", SIMPLE_ENSEMBLES)]:
-        if pinball.index.isin(rivals).any():
-            ratios = pinball / pinball[pinball.index.isin(rivals)].min()
-            ratios["geometric mean"] = gmean(ratios, axis=1)
-            print_table(f"Pinball over the best {title}'s", ratios)
+    if "stack" in peers_first and peers_first[0] in ALL_PEERS:
+        summary = _summarize(tables["pinball"], tables["coverage"])
+        print_table("Pinball over the best peer's", summary, ".4g")
+        summary.to_csv(summary_path)
+
+
+def _summarize(pinball: pd.DataFrame, coverage: pd.DataFrame) -> pd.DataFrame:
+    best_peer = pinball[pinball.index.isin(ALL_PEERS)].min()
+    ratios = pinball / best_peer
+    ratios.loc["stack over the best simple ensemble"] = (
+        pinball.loc["stack"] / pinball.loc[SIMPLE_ENSEMBLES].min()
+    )
+    ratios["geometric mean"] = gmean(ratios, axis=1)
+    summary = ratios.map("{:.3f}".format)
+    summary.loc["best peer's pinball"] = best_peer.map("{:.4f}".format)
+    summary.loc["stack's 80% coverage"] = coverage.loc["stack"].map("{:.2f}".format)
+    return summary.fillna("")
 
 
 def main() -> None:
@@ -119,7 +132,8 @@ def main() -> None:
             for part, q, seconds in predictions(model, data, levels, seed, args):
                 scores = score(data.y_test, q, levels)
                 store.add(set=name, seed=seed, model=part, seconds=seconds, **scores)
-    report(store.frame(), datasets.expand_suites(args.sets))
+    summary_path = args.output / f"accuracy_{len(levels)}_{'_'.join(args.sets)}.csv"
+    report(store.frame(), datasets.expand_suites(args.sets), summary_path)
 
 
 if __name__ == "__main__":
