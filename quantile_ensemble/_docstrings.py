@@ -139,7 +139,8 @@ _SHARED = {
             and less of a large table. None trains on all rows for ``max_steps``.
         n_copies : int or "auto", default="auto"
             The number of copies to train, each with its own validation rows, and to
-            average. "auto" takes several on a small table.
+            average. "auto" takes several on a small table. In a local aggregator, two
+            of every five copies keep global weights.
         device : str or torch.device, default="auto"
             Where to train. "auto" takes CUDA if there is one. The fitted model lives
             on the CPU.""",

@@ -181,6 +181,19 @@ def test_only_local_weights_find_each_forecasters_half(model):
     assert (ratio < 1.05) == (not isinstance(model, qe.GlobalAggregator))
 
 
+@pytest.mark.parametrize("head", ["separable", "dense"])
+@pytest.mark.parametrize(("n_copies", "global_share"), [(4, 0), (5, 0.4)])
+def test_two_of_five_copies_shrink_toward_global_weights(head, n_copies, global_share):
+    train, target, _ = two_halves(0)
+    model = qe.DeepQuantileAggregator(
+        quantiles=DECILES, n_models=2, head=head, n_copies=n_copies, random_state=0
+    ).fit(train, target)
+    first = model.predict_weights(train)[:, 0, :, 4].sum(axis=1)
+    # Local copies swing from one forecaster to the other, and global ones stay put.
+    swing = first[train[:, -1] > 0.5].mean() - first[train[:, -1] < -0.5].mean()
+    assert swing == pytest.approx(1 - global_share, abs=0.1)
+
+
 def test_a_member_that_is_far_off_is_muted_in_the_tails_too():
     rng = np.random.default_rng(0)
     x = rng.uniform(-1, 1, (1500, 1))

@@ -48,7 +48,10 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         return 1
 
     def _automatic(self, n_rows: int) -> dict[str, float]:
-        return super()._automatic(n_rows) | {
+        usual = super()._automatic(n_rows)
+        return usual | {
+            # Five copies validate every row, and a tiny table has none to spare.
+            "n_copies": 5 if n_rows <= 600 else usual["n_copies"],
             "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 128)),
             "max_steps": int(np.clip(5 * np.sqrt(n_rows), 150, 1500)),
             # This keeps local weights from collapsing a small table's intervals.
@@ -168,6 +171,9 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
         self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
         gate = self._make_mlp(n_rows, n_inputs, rng)
+        # This shrinks toward global weights. The local logits start at zero as well, so
+        # no gradient ever reaches a silent gate.
+        gate.silence(2 * (gate.n_copies // 5))
         if self._is_separable():
             return SeparableWeighting(gate, n_models, self.quantiles_)
         return DenseWeighting(

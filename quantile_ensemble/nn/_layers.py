@@ -70,12 +70,14 @@ class MLP(nn.Module):
         self.activation = {"elu": nn.ELU, "relu": nn.ReLU, "silu": nn.SiLU}[
             activation
         ]()
-        self.n_copies, self.width, self.dropout, self.noise = (
-            n_copies,
-            width,
-            dropout,
-            noise,
-        )
+        self.n_copies, self.width = n_copies, width
+        self.dropout, self.noise = dropout, noise
+
+    @torch.no_grad()
+    def silence(self, n_copies: int) -> None:
+        """Make the first copies output zero."""
+        for parameter in self.layers[-1].parameters():
+            parameter[:n_copies] = 0
 
     def forward(self, x: Tensor) -> Tensor:
         for layer in self.layers:
