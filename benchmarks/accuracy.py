@@ -93,8 +93,7 @@ def report(results: pd.DataFrame, sets: list[str], summary_path: Path) -> None:
     print_table("Seconds", tables["seconds"].dropna(how="all"), ".1f")
     if "stack" in peers_first and peers_first[0] in ALL_PEERS:
         summary = _summarize(tables["pinball"], tables["coverage"])
-        print_table("Pinball over the best peer's", summary, ".4g")
-        summary.to_csv(summary_path)
+        print_table("Pinball over the best peer's", summary, ".4g", summary_path)
 
 
 def _summarize(pinball: pd.DataFrame, coverage: pd.DataFrame) -> pd.DataFrame:

@@ -88,9 +88,8 @@ def main() -> None:
             table.loc[f"separable / dense {figure}"] = (
                 table.loc[f"separable {figure}"] / table.loc[f"dense {figure}"]
             )
-    print_table(
-        args.compare, table.assign(**{"geometric mean": gmean(table, axis=1)}), ".4g"
-    )
+    table["geometric mean"] = gmean(table, axis=1)
+    print_table(args.compare, table, ".4g", args.output / f"{args.compare}.csv")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 """Compare CV+ around the default stack with the plain stack, at nominal 0.8."""
 
 import numpy as np
+import pandas as pd
 
 import quantile_ensemble as qe
 from benchmarks import datasets
@@ -33,7 +34,12 @@ def main() -> None:
         "length over plain": means["cv_plus_length"] / means["plain_length"],
         "fit time over plain": means["cv_plus_seconds"] / means["plain_seconds"],
     }
-    print_table("CV+ around the default stack", means[[]].assign(**table).T)
+    print_table(
+        "CV+ around the default stack",
+        pd.DataFrame(table).T,
+        ".2f",
+        args.output / "conformal.csv",
+    )
 
 
 if __name__ == "__main__":

@@ -12,6 +12,8 @@ from benchmarks.peers import PEERS, Predictor
 from benchmarks.store import print_table
 
 FOREST_SETTINGS = {"n_estimators": 50, "min_samples_leaf": 5, "max_features": 0.5}
+# quantile-forest pads every leaf to the largest, which asks 26 GiB for all of protein.
+FOREST_ROWS = 10_000
 
 
 def _forest_ratio(name: str, data: datasets.Split, n_jobs: int) -> float:
@@ -20,12 +22,17 @@ def _forest_ratio(name: str, data: datasets.Split, n_jobs: int) -> float:
     theirs = getattr(quantile_forest, name)(
         n_jobs=n_jobs, max_samples_leaf=None, **FOREST_SETTINGS
     )
-    X, y, X_test, _ = data
+    X, y, X_test = data.X_train[:FOREST_ROWS], data.y_train[:FOREST_ROWS], data.X_test
     options = {"quantiles": list(LEVELS), "weighted_leaves": True}
     return (
         timed(lambda: ours.fit(X, y).predict_quantiles(X_test))[1]
         / timed(lambda: theirs.fit(X, y).predict(X_test, **options))[1]
     )
+
+
+def _time_lightgbm(data: datasets.Split, n_jobs: int) -> tuple[Predictor, float]:
+    predict, seconds = timed(PEERS["99 LightGBM"], *data[:2], LEVELS, 0, n_jobs)
+    return predict, seconds + timed(predict, data.X_test)[1]
 
 
 def _prediction_costs(predict: Predictor, X: pd.DataFrame) -> dict[str, float]:
@@ -38,23 +45,30 @@ def _measure(data: datasets.Split, n_jobs: int, parts: list[str]) -> dict[str, f
     X, y, X_test, _ = data
     figures = {}
     if "stack" in parts:
-        peer, fit_seconds = timed(PEERS["99 LightGBM"], X, y, LEVELS, 0, n_jobs)
-        unit = fit_seconds + timed(peer, X_test)[1]
+        peer, unit = _time_lightgbm(data, n_jobs)
+        # On a small table or a virtual machine, threads can slow LightGBM down.
+        _, one_thread = _time_lightgbm(data, 1)
         stack = qe.StackingQuantileRegressor(n_jobs=n_jobs, random_state=0)
         _, seconds, peak = profiled(lambda: stack.fit(X, y).predict_quantiles(X_test))
         booster = qe.LGBMQuantileRegressor(n_jobs=n_jobs, random_state=0)
         _, boosting = timed(lambda: booster.fit(X, y).predict_quantiles(X_test))
         figures |= {
             "99 LightGBM (s)": unit,
+            "99 LightGBM on one thread (s)": one_thread,
             "stack (s)": seconds,
             "stack, peak GiB": peak,
             "stack / 99 LightGBM": seconds / unit,
-            "our booster / 99 LightGBM": boosting / unit,
+            "stack / the faster of the two": seconds / min(unit, one_thread),
+            "our booster / the faster of the two": boosting / min(unit, one_thread),
         }
         if "prediction" in parts:
             predictors = {"stack": stack.predict_quantiles, "99 LightGBM": peer}
             costs = {k: _prediction_costs(f, X_test) for k, f in predictors.items()}
-            print_table(f"Prediction after {len(y)} rows", pd.DataFrame(costs), ".1f")
+            figures |= {
+                f"{name}, {cost}": costs[name][cost]
+                for cost in costs["stack"]
+                for name in costs
+            }
     for kind in ("RandomForest", "ExtraTrees") if "forests" in parts else ():
         figures[f"{kind} / quantile-forest"] = _forest_ratio(
             f"{kind}QuantileRegressor", data, n_jobs
@@ -75,14 +89,12 @@ def main() -> None:
         warm_up = qe.StackingQuantileRegressor(n_jobs=args.n_jobs, cv=2)
         seconds = timed(warm_up.fit, np.eye(20), np.arange(20))[1]
         print(f"A first fit of 20 rows, with imports and start-up: {seconds:.1f} s")
-    table = pd.DataFrame(
-        {
-            name: _measure(data, args.n_jobs, args.parts)
-            for name, _, data in datasets.each_split(args)
-        }
-    )
+    table = pd.DataFrame()
+    for name, _, data in datasets.each_split(args):
+        table[name] = pd.Series(_measure(data, args.n_jobs, args.parts))
+        print_table(name, table[[name]], ".3g")
     table["geometric mean"] = gmean(table, axis=1)
-    print_table("Fit plus predict", table, ".2f")
+    print_table("Fit plus predict", table, ".3g", args.output / "speed.csv")
 
 
 if __name__ == "__main__":

@@ -31,7 +31,15 @@ class ResultStore:
         return pd.DataFrame(self.records)
 
 
-def print_table(title: str, table: pd.DataFrame, number_format: str = ".3f") -> None:
-    """Print a table as reStructuredText, ready for the documentation."""
+def print_table(
+    title: str,
+    table: pd.DataFrame,
+    number_format: str = ".3f",
+    save_as: Path | None = None,
+) -> None:
+    """Print a table, and save it as the CSV file that the documentation includes."""
     text = table.to_markdown(tablefmt="rst", floatfmt=number_format)
     print(f"\n{title}\n\n{text}", flush=True)
+    if save_as:
+        save_as.parent.mkdir(parents=True, exist_ok=True)
+        table.to_csv(save_as, float_format=f"%{number_format}")

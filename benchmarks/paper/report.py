@@ -33,8 +33,7 @@ def report(results: pd.DataFrame, directory: Path) -> None:
     print_table("PVE of DQA", pve.to_frame().T, ".4f")
     for name, (table, label) in comparisons.items():
         summary = table.assign(**{"geometric mean": gmean(table, axis=1)})
-        print_table(f"{name}: {label}", summary, ".2f")
-        summary.to_csv(directory / f"paper_{name}.csv", float_format="%.2f")
+        print_table(f"{name}: {label}", summary, ".2f", directory / f"paper_{name}.csv")
         _draw(table, pve, label).savefig(directory / f"paper_{name}.png", dpi=80)
 
 
