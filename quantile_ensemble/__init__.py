@@ -3,8 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from quantile_ensemble import isotonic, metrics
-from quantile_ensemble._wrappers import predict_quantiles
+from quantile_ensemble import _format_1, isotonic, metrics
+from quantile_ensemble._interop.adapter import QuantileAdapter
+from quantile_ensemble._interop.predicting import predict_quantiles
 from quantile_ensemble.aggregators._baselines import (
     AverageAggregator,
     LinearPoolAggregator,
@@ -14,7 +15,6 @@ from quantile_ensemble.aggregators._forecasts import stack_forecasts
 from quantile_ensemble.aggregators._qra import FQRAAggregator, QRAAggregator
 from quantile_ensemble.conformal._cv_plus import CQRCVPlus
 from quantile_ensemble.conformal._split import SplitCQR
-from quantile_ensemble.models._adapter import QuantileAdapter
 from quantile_ensemble.models._forests import (
     ExtraTreesQuantileRegressor,
     RandomForestQuantileRegressor,
@@ -71,6 +71,8 @@ _LAZY_MODULES = {
     "GlobalAggregator": "aggregators._learned",
     "LocalAggregator": "aggregators._learned",
 }
+
+_format_1.install()
 
 
 def __getattr__(name: str) -> Any:

@@ -11,18 +11,28 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from quantile_ensemble import _levels
-from quantile_ensemble._data import Data, check_data, check_vector
-from quantile_ensemble._parameters import Count, Seed, check_fields, check_value
+from quantile_ensemble._estimator import formats
+from quantile_ensemble._estimator.parallel import one_blas_thread
+from quantile_ensemble._estimator.parameters import (
+    Count,
+    Seed,
+    check_bounds,
+    check_fields,
+    check_value,
+)
+from quantile_ensemble._maths import levels as _levels
+from quantile_ensemble._maths.atoms import Atoms, find_atoms, fit_atoms
+from quantile_ensemble._maths.forecasts import Forecasts, check_forecasts
 from quantile_ensemble._random import make_generator
-from quantile_ensemble._table import check_table, chunks, column_names
-from quantile_ensemble._typing import FloatArray, Table
-from quantile_ensemble.metrics import d2_pinball_score
+from quantile_ensemble._tables.containers import check_table, column_names
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.reading import read_data
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._tables.vectors import check_pairing, check_vector
+from quantile_ensemble._typing import FloatArray, Rows, Table
 
 __all__ = ["BaseQuantileRegressor"]
 
-# Raise this, and migrate in __setstate__, whenever fitted state changes its form.
-_FORMAT_VERSION = 1
 _CHUNK_CELLS = 2**19
 
 
@@ -37,6 +47,8 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     ----------
     quantiles_ : ndarray of shape (n_levels,)
         The fitted levels.
+    schema_ : Schema
+        How each column is read. It prints as a table, and ``schema_.kinds`` is a dict.
     n_features_in_ : int
         The number of columns seen in ``fit``.
     feature_names_in_ : ndarray of shape (n_features,)
@@ -55,6 +67,10 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     """
 
     quantiles: Any = None
+    bounds: Any = None
+
+    # Whether the model blurs mass at a point, which the last step then restores.
+    _blurs_atoms = True
 
     __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
     __metadata_request__predict: ClassVar = {"quantiles": True}
@@ -68,7 +84,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         Parameters
         ----------
         X : table of shape (n_samples, n_features)
-            A pandas or polars frame, an array, a list or a sparse matrix.
+            A pandas, polars or pyarrow table, an array, a list or a sparse matrix.
         y : array-like of shape (n_samples,)
             The finite target.
         sample_weight : array-like of shape (n_samples,), default=None
@@ -81,8 +97,8 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         self
             The fitted model.
         """
-        with self._fitting(X, y, sample_weight, groups) as (data, rng):
-            self._fit(data, rng)
+        with self._fitting():
+            self._learn(self._read(X, y, sample_weight, groups))
         return self
 
     def predict_quantiles(self, X: Table, quantiles: Any = None) -> FloatArray:
@@ -100,17 +116,15 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         ndarray of shape (n_samples, n_levels)
             One column for each level, in the order asked.
         """
-        X = self._check_rows(X)
+        table = self._check_rows(X)
         asked = (
             self.quantiles_ if quantiles is None else _levels.check_levels(quantiles)
         )
         levels, position = _levels.distinct(asked)
-        self._before_predicting(levels)
-        result = np.empty((X.shape[0], len(asked)))
-        for rows, part in self._chunks(X, len(levels)):
-            # Interpolation and changes of units can leave a crossing of one last digit.
-            q = np.maximum.accumulate(self._predict_levels(part, levels), axis=1)
-            result[rows] = self._clip(q)[:, position]
+        self._before_predicting(table, levels)
+        result = np.empty((table.shape[0], len(asked)))
+        for rows, part in self._chunks(table, len(levels)):
+            result[rows] = self._finish(self._predict_levels(part, levels))[:, position]
         return result
 
     def predict(self, X: Table, quantiles: Any = None) -> FloatArray:
@@ -167,12 +181,13 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         ndarray of shape (n_samples,)
             The probabilities.
         """
-        q = self.predict_quantiles(X)
-        y = check_vector(np.full(len(q), y) if np.ndim(y) == 0 else y, "y", len(q))
+        check_pairing(X, y=y)
+        knots = self._knots()
+        q = self._finite_quantiles(X, knots)
+        y = np.full(len(q), y) if np.ndim(y) == 0 else y
+        y = check_vector(y, "y", len(q), self.schema_.target)
         low, high = self._limits()
-        return np.select(
-            [y < low, y >= high], [0.0, 1.0], _levels.cdf(q, self.quantiles_, y)
-        )
+        return np.select([y < low, y >= high], [0.0, 1.0], _levels.cdf(q, knots, y))
 
     def sample(
         self, X: Table, n_samples: int = 1, random_state: Seed = None
@@ -195,9 +210,10 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         """
         check_value("n_samples", n_samples, Count)
         check_value("random_state", random_state, Seed)
-        q = self.predict_quantiles(X)
+        knots = self._knots()
+        q = self._finite_quantiles(X, knots)
         at = make_generator(random_state).uniform(1e-300, 1, (len(q), n_samples))
-        return self._clip(_levels.quantile_function(q, self.quantiles_, at))
+        return np.clip(_levels.quantile_function(q, knots, at), *self._limits())
 
     def score(self, X: Table, y: Any, sample_weight: Any = None) -> float:
         """Return D² of the pinball loss over all the fitted levels.
@@ -216,20 +232,25 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         float
             1 is perfect, and 0 is as good as the empirical quantiles of ``y``.
         """
-        q = self.predict_quantiles(X)
-        return d2_pinball_score(y, q, self.quantiles_, sample_weight=sample_weight)
+        check_pairing(X, y=y, sample_weight=sample_weight)
+        q = self._finite_quantiles(X)
+        y = check_vector(y, "y", len(q), self.schema_.target)
+        return check_forecasts(y, q, self.quantiles_, sample_weight).d2()
+
+    # What a model supplies.
 
     @abstractmethod
-    def _fit(self, data: Data, rng: np.random.Generator) -> None:
-        """Learn from checked data, with ``quantiles_`` already set."""
+    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+        """Learn from typed data, and return any forecasts made of held-out rows."""
 
     @abstractmethod
-    def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
+    def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         """Return non-decreasing quantiles of a chunk of rows at increasing levels."""
 
     def _check_parameters(self) -> None:
         """Refuse bad hyperparameters. A stack asks before any member trains."""
         check_fields(self)
+        check_bounds(self.bounds)
         self._grid()
 
     def _grid(self) -> FloatArray:
@@ -240,43 +261,31 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         """Return the source of all the randomness in a fit."""
         return make_generator(getattr(self, "random_state", None))
 
-    def _before_predicting(self, levels: FloatArray) -> None:
-        """Do what is needed once for each call, and not for each chunk."""
+    def _needs_cells(self) -> bool:
+        """Tell whether any part of the model takes the typed columns."""
+        return True
 
     def _limits(self) -> tuple[float, float]:
         """Return the least and the greatest value that the target can take."""
-        return -np.inf, np.inf
+        return check_bounds(self.bounds)
 
-    def _check_target(self, y: FloatArray) -> None:
-        low, high = self._limits()
-        if y.min() < low or y.max() > high:
-            raise ValueError(
-                f"y runs from {y.min():g} to {y.max():g}, outside the bounds ({low:g}, "
-                f"{high:g}). Widen the bounds, or correct those rows."
-            )
+    def _before_predicting(self, X: TypedTable, levels: FloatArray) -> None:
+        """Do what is needed once for each call, and not for each chunk."""
 
-    def _clip(self, q: FloatArray) -> FloatArray:
-        return np.clip(q, *self._limits())
+    def _finite_quantiles(self, X: Table, quantiles: Any = None) -> FloatArray:
+        """Return the quantiles that scores and draws rest on."""
+        return self.predict_quantiles(X, quantiles)
 
-    def _chunks(self, X: Table, row_size: int = 0) -> Iterator[tuple[slice, Table]]:
-        row_size = max(row_size, len(self.quantiles_), X.shape[1], 32)
-        return chunks(X, max(1, _CHUNK_CELLS // row_size))
+    # The path of a fit.
 
     @contextmanager
-    def _fitting(
-        self, X: Table, y: Any, sample_weight: Any, groups: Any
-    ) -> Iterator[tuple[Data, np.random.Generator]]:
-        """Check everything, and leave either a whole fit or none."""
+    def _fitting(self) -> Iterator[None]:
+        """Check the hyperparameters, and leave either a whole fit or none."""
         self._forget()
         try:
             self._check_parameters()
-            X = check_table(X)
-            data = check_data(X, y, sample_weight, groups)
-            self._check_target(data.y)
-            validate_data(self, X, skip_check_array=True)
-            self._column_names_ = column_names(X)
-            self.quantiles_ = self._grid()
-            yield data, self._generator()
+            with one_blas_thread():
+                yield
         except BaseException:
             self._forget()
             raise
@@ -285,18 +294,72 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         for name in [name for name in vars(self) if name.endswith("_")]:
             delattr(self, name)
 
-    def _check_rows(self, X: Table) -> Table:
+    def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
+        return read_data(X, y, sample_weight, groups, needs_cells=self._needs_cells())
+
+    def _learn(self, data: Data) -> None:
+        self._begin(data)
+        self._conclude(data, self._fit(data, self._generator()))
+
+    def _begin(self, data: Data) -> None:
+        """Take note of the table and the levels."""
+        low, high = check_bounds(self.bounds)
+        if data.y.min() < low or data.y.max() > high:
+            raise ValueError(
+                f"y runs from {data.y.min():g} to {data.y.max():g}, outside the bounds "
+                f"({low:g}, {high:g}). Widen the bounds, or correct those rows."
+            )
+        validate_data(self, data.X.source, skip_check_array=True)
+        self.schema_, self.quantiles_ = data.X.schema, self._grid()
+        self._atoms_: Atoms | None = None
+
+    def _conclude(self, data: Data, held_out: Forecasts | None) -> None:
+        """Learn what quantiles at the fitted levels leave unsaid."""
+        if self._blurs_atoms and len(atoms := find_atoms(data.y)):
+            if held_out is None:
+                few = data.thinned(2000)
+                q = self._predict_levels(few.X, self.quantiles_)
+                held_out = Forecasts(few.y, q, self.quantiles_, few.sample_weight)
+            self._atoms_ = fit_atoms(atoms, held_out)
+
+    # The path of a prediction.
+
+    def _check_rows(self, X: Table) -> TypedTable:
+        """Set a table beside the schema, unless an outer model has done so."""
         check_is_fitted(self)
+        if isinstance(X, TypedTable):
+            if X.schema == self.schema_:
+                return X
+            X = X.raw
         X = check_table(X)
         validate_data(self, X, reset=False, skip_check_array=True)
         # scikit-learn compares only names that are strings.
-        fitted, given = self._column_names_, column_names(X)
+        fitted, given = self.schema_.names, column_names(X)
         if fitted is not None and given is not None and fitted != given:
             raise ValueError(
-                f"X has the columns {given}, but the model was fitted on {fitted}. "
-                "Pass the same columns in the same order."
+                f"X has the columns {list(given)}, but the model was fitted on "
+                f"{list(fitted)}. Pass the same columns in the same order."
             )
-        return X
+        return TypedTable(self.schema_, X)
+
+    def _chunks(
+        self, X: TypedTable, row_size: int = 0
+    ) -> Iterator[tuple[Rows, TypedTable]]:
+        row_size = max(row_size, len(self.quantiles_), X.shape[1], 32)
+        return X.chunks(max(1, _CHUNK_CELLS // row_size))
+
+    def _finish(self, q: FloatArray) -> FloatArray:
+        # Interpolation and changes of units can leave a crossing of one last digit.
+        q = np.maximum.accumulate(q, axis=1)
+        if self._atoms_ is not None:
+            q = self._atoms_.snap(q)
+        return np.clip(q, *self._limits())
+
+    def _knots(self) -> FloatArray:
+        """Return the levels that the distribution is drawn through."""
+        check_is_fitted(self)
+        is_smooth = self._atoms_ is None
+        return self.quantiles_ if is_smooth else _levels.refine(self.quantiles_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -306,13 +369,10 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**super().__getstate__(), "_format_version": _FORMAT_VERSION}
+        return {**super().__getstate__(), "_format_version": formats.FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         state = dict(state)
-        if (version := state.pop("_format_version")) > _FORMAT_VERSION:
-            raise ValueError(
-                f"This model was saved in format {version}, and this quantile-ensemble "
-                f"reads formats up to {_FORMAT_VERSION}. Upgrade the package."
-            )
+        formats.check_version(version := state.pop("_format_version"))
         super().__setstate__(state)
+        formats.upgrade(self, version)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy.optimize import isotonic_regression
 
-from quantile_ensemble._levels import check_grid, median_index, sweep_outward
+from quantile_ensemble._maths.levels import check_grid, median_index, sweep_outward
 from quantile_ensemble._typing import FloatArray
 
 __all__ = ["minmax_sweep", "pava", "sort"]

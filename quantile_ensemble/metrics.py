@@ -5,11 +5,11 @@ from typing import Any, Literal
 import numpy as np
 from sklearn.metrics import r2_score
 
-from quantile_ensemble import _levels
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._parameters import check_value
-from quantile_ensemble._scored import check_forecasts, check_interval
-from quantile_ensemble._scorer import Metric, QuantileScorer
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import check_value
+from quantile_ensemble._interop.scorer import Metric, QuantileScorer
+from quantile_ensemble._maths.forecasts import check_forecasts, check_interval
+from quantile_ensemble._maths.levels import TOLERANCE, is_among
 
 __all__ = [
     "calibration_error",
@@ -61,10 +61,7 @@ def d2_pinball_score(
     >>> d2_pinball_score([0.0, 4.0], [[1.0], [3.0]], [0.5])
     0.5
     """
-    given = check_forecasts(y, q, quantiles, sample_weight)
-    constant = _levels.empirical_quantiles(given.y, given.levels, given.weight)
-    loss, baseline = given.pinball().sum(), given._replace(q=constant).pinball().sum()
-    return float(1 - loss / baseline if baseline else loss == 0)
+    return check_forecasts(y, q, quantiles, sample_weight).d2()
 
 
 @with_shared_parameters
@@ -115,13 +112,13 @@ def weighted_interval_score(
     """
     check_value("scaling", scaling, Literal["paper", "hub"])
     given = check_forecasts(y, q, quantiles, sample_weight)
-    if not _levels.is_among(given.levels, 1 - given.levels).all():
+    if not is_among(given.levels, 1 - given.levels).all():
         raise ValueError(
             "WIS needs the level 1 - τ for each τ. Add those, or use pinball_loss."
         )
     if scaling == "hub":
         return float(2 * given.pinball().mean())
-    is_paired = np.abs(given.levels - 0.5) > _levels.TOLERANCE
+    is_paired = np.abs(given.levels - 0.5) > TOLERANCE
     if not is_paired.any():
         raise ValueError(
             "WIS needs an interval, not the median alone: use pinball_loss."

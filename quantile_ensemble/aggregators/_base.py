@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 from sklearn.utils import Tags
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._levels import interpolate
-from quantile_ensemble._parameters import Count
+from quantile_ensemble._estimator.parameters import Count
+from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble.aggregators._forecasts import unstack_forecasts
 from quantile_ensemble.base import BaseQuantileRegressor
@@ -36,7 +37,7 @@ class Aggregator(BaseQuantileRegressor):
         self._check_model_count(forecasts.shape[1])
         self._fit_forecasts(forecasts, replace(data, X=features), rng)
 
-    def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
+    def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         return interpolate(self._aggregate(*self._unstack(X)), self.quantiles_, levels)
 
     def _unstack(self, X: Table) -> tuple[FloatArray, Table]:

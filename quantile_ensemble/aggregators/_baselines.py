@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtr
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._levels import interpolate
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble.aggregators._base import Aggregator
 
@@ -20,6 +20,7 @@ class AverageAggregator(Aggregator):
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     %(n_models)s
 
     Attributes
@@ -34,6 +35,8 @@ class AverageAggregator(Aggregator):
     >>> model.predict_quantiles(X)
     array([[2., 5.]])
     """
+
+    _blurs_atoms = False
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
@@ -52,6 +55,7 @@ class MedianAggregator(Aggregator):
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     %(n_models)s
 
     Examples
@@ -60,6 +64,8 @@ class MedianAggregator(Aggregator):
     >>> MedianAggregator().fit(X, [3.0]).predict(X)
     array([2.])
     """
+
+    _blurs_atoms = False
 
     def predict_weights(self, X: Table) -> FloatArray:
         """Return the weights that pick the middle model, or the middle two.
@@ -94,6 +100,7 @@ class LinearPoolAggregator(AverageAggregator):
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     %(n_models)s
 
     Attributes

@@ -1,12 +1,13 @@
 """The layout of an aggregator's matrix: forecasts, model by model, then features."""
 
+from contextlib import suppress
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_array
 
-from quantile_ensemble._columns import read_columns
-from quantile_ensemble._table import check_table, densify, take_columns
+from quantile_ensemble._tables.cells import Cells, columns_of
+from quantile_ensemble._tables.containers import check_table
+from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Table
 
 
@@ -45,19 +46,21 @@ def stack_forecasts(forecasts: Any, features: Table = None) -> np.ndarray:
                 f"features has {features.shape[0]} rows and forecasts has "
                 f"{len(forecasts)}: they must describe the same rows."
             )
-        for _, values, _ in read_columns(features):
-            is_time = values.dtype.kind in "mM"
-            columns.append(
-                values.astype(f"{values.dtype.kind}8[us]").astype(object)
-                if is_time
-                else values
-            )
+        columns += map(_stackable, columns_of(features))
     return np.column_stack(columns)
 
 
+def _stackable(cells: Cells) -> np.ndarray:
+    """Return a column that loses nothing beside floats."""
+    kind = cells.values.dtype.kind
+    if kind in "mM":
+        return cells.values.astype(f"{kind}8[us]").astype(object)
+    return cells.values if kind in "biuf" else cells.values.astype(object)
+
+
 def unstack_forecasts(
-    X: Table, n_models: int | None, n_levels: int
-) -> tuple[FloatArray, Table]:
+    X: TypedTable, n_models: int | None, n_levels: int
+) -> tuple[FloatArray, TypedTable | None]:
     """Return the (n, p, m) forecasts and the features, or None if there are none."""
     n_rows, n_columns = X.shape
     width = n_columns if n_models is None else n_models * n_levels
@@ -66,22 +69,20 @@ def unstack_forecasts(
             f"X has {n_columns} columns, but {n_models} models at {n_levels} levels "
             f"need {width}. Set n_models and quantiles to those of the forecasts."
         )
-    try:
-        matrix = check_array(
-            densify(take_columns(X, slice(width))),
-            dtype=np.float64,
-            ensure_all_finite=False,
-        )
-    except ValueError as error:
-        raise ValueError(
-            f"The first {width} columns of X must be forecasts: {error}. If some are "
-            "features, set n_models."
-        ) from None
+    for name, reader in zip(X.schema.columns[:width], X.schema.readers, strict=False):
+        if reader.kind not in ("number", "empty"):
+            raise ValueError(
+                f"The first {width} columns of X must be forecasts, but {name!r} holds "
+                f"{reader.kind}s. If some columns are features, set n_models."
+            )
+    matrix = X.values[:, :width]
     forecasts = matrix.reshape(n_rows, n_models or n_columns, -1)
     if len(bad := np.flatnonzero(~np.isfinite(forecasts).all(axis=(0, 2)))):
+        with suppress(ValueError):  # A cell of the wrong type has its own message.
+            np.asarray(X.take_columns(slice(width)).raw, dtype=np.float64)
         raise ValueError(
             f"The forecasts of the models at positions {bad.tolist()} contain NaN or "
             "infinity. Fill them in, or drop those rows or models."
         )
-    features = take_columns(X, slice(width, None)) if n_columns > width else None
+    features = X.take_columns(slice(width, None)) if n_columns > width else None
     return np.broadcast_to(forecasts, (*forecasts.shape[:2], n_levels)), features

@@ -2,30 +2,39 @@
 
 import numpy as np
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._encoding import TableEncoder
-from quantile_ensemble._scaling import RobustScale
-from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.encoding import TableEncoder
+from quantile_ensemble._tables.scaling import RobustScale
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import FloatArray
 
 
 class GateEncoder:
     """Encode the features, if any, and the models' spread and disagreement."""
 
-    def __init__(
+    def fit_transform(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
-    ) -> None:
-        self.scale = RobustScale(_summarize(forecasts))
-        self.encoder = None
-        if data.X is not None:
-            self.encoder = TableEncoder(use_target=False)
-            self.encoder.fit_transform(data, rng)
+    ) -> FloatArray:
+        """Learn the encoding of forecasts in standard units, and of their features."""
+        summary = _summarize(forecasts)
+        self.scale, self.encoder = RobustScale(summary), None
+        if data.X is None or data.X.is_encoded:
+            return self._join(summary, None if data.X is None else data.X.values)
+        self.encoder = TableEncoder(use_target=False)
+        return self._join(summary, self.encoder.fit_transform(data, rng))
 
-    def transform(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        """Encode rows of forecasts in standard units, and their features."""
-        summary = self.scale.compress(self.scale.apply(_summarize(forecasts)))
-        if self.encoder is None:
-            return summary
-        return np.hstack([summary, self.encoder.transform(features)])
+    def transform(
+        self, forecasts: FloatArray, features: TypedTable | None
+    ) -> FloatArray:
+        """Encode new rows."""
+        summary = _summarize(forecasts)
+        if features is None or self.encoder is None:
+            return self._join(summary, None if features is None else features.values)
+        return self._join(summary, self.encoder.transform(features))
+
+    def _join(self, summary: FloatArray, encoded: FloatArray | None) -> FloatArray:
+        summary = self.scale.compress(self.scale.apply(summary))
+        return summary if encoded is None else np.hstack([summary, encoded])
 
 
 def _summarize(forecasts: FloatArray) -> FloatArray:

@@ -6,9 +6,9 @@ from typing import Literal, TypeAlias
 import numpy as np
 from torch import nn
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._parameters import Positive
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import Positive
+from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.aggregators._weighted import GatedAggregator, LearnedAggregator
 from quantile_ensemble.nn._weighting import DenseWeighting
@@ -25,6 +25,7 @@ class GlobalAggregator(LearnedAggregator):
     ----------
     %(granularity)s
     %(quantiles)s
+    %(bounds)s
     %(n_models)s
     %(non_crossing)s
     %(training)s
@@ -57,7 +58,7 @@ class GlobalAggregator(LearnedAggregator):
     def _build(
         self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
-        n_copies = self._setting("n_copies", n_rows)
+        n_copies = self._settings(n_rows).n_copies
         return DenseWeighting(
             n_copies, None, self.granularity, n_models, self.quantiles_
         )
@@ -75,6 +76,7 @@ class LocalAggregator(GatedAggregator):
     %(granularity)s
     %(head)s
     %(quantiles)s
+    %(bounds)s
     %(n_models)s
     %(non_crossing)s
     %(layers)s
@@ -108,6 +110,7 @@ class DeepQuantileAggregator(GatedAggregator):
     ----------
     %(head)s
     %(quantiles)s
+    %(bounds)s
     %(n_models)s
     %(non_crossing)s
     %(layers)s

@@ -4,11 +4,17 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._parallel import run_tasks
-from quantile_ensemble._parameters import Auto, Count, Jobs, Seed
-from quantile_ensemble._splits import inner_folds
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parallel import run_tasks
+from quantile_ensemble._estimator.parameters import (
+    Auto,
+    Count,
+    Jobs,
+    Seed,
+    resolve_auto,
+)
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.splits import inner_folds
 from quantile_ensemble._typing import FloatArray, Split, Table
 from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.aggregators._interior_point import quantile_regression
@@ -28,6 +34,7 @@ class QRAAggregator(Aggregator):
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     %(n_models)s
     %(n_jobs)s
 
@@ -47,7 +54,7 @@ class QRAAggregator(Aggregator):
 
     n_jobs: Jobs = None
 
-    _is_convex = False
+    _is_convex = _blurs_atoms = False
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
@@ -79,6 +86,7 @@ class FQRAAggregator(QRAAggregator):
         The number of components. "auto" chooses by cross-validated pinball loss at up
         to five of the levels.
     %(quantiles)s
+    %(bounds)s
     %(n_models)s
     %(n_jobs)s
     %(random_state)s
@@ -112,11 +120,9 @@ class FQRAAggregator(QRAAggregator):
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> None:
-        self.n_factors_ = (
-            self._choose_factors(forecasts, data, rng)
-            if self.n_factors == "auto"
-            else self.n_factors
-        )
+        self.n_factors_ = resolve_auto(
+            self, n_factors=lambda: self._choose_factors(forecasts, data, rng)
+        ).n_factors
         self._regress(forecasts, data, self.n_factors_)
 
     def _choose_factors(

@@ -2,23 +2,24 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 from torch import nn
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._levels import median_index
-from quantile_ensemble._parameters import Auto, NonNegative, Positive
-from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
+from quantile_ensemble._estimator.parameters import Auto, NonNegative, Positive
+from quantile_ensemble._maths.levels import median_index
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.scaling import RobustScale, drop_rounding_noise
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.aggregators._gate import GateEncoder
-from quantile_ensemble.nn._mixins import LayersMixin, NonCrossingMixin
+from quantile_ensemble.models._trained import LayersMixin, NonCrossingMixin
 from quantile_ensemble.nn._training import evaluate
 from quantile_ensemble.nn._weighting import DenseWeighting, SeparableWeighting
 
 _MAX_PARAMETERS = 200_000_000
+_FAR = 100.0
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -31,7 +32,7 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         size = (
             self._n_logits(n_models, len(self._grid())) * self._parameters_per_logit()
         )
-        size *= self._setting("n_copies", 1)
+        size *= self._settings(1).n_copies
         if size > _MAX_PARAMETERS:
             raise ValueError(
                 f"These weights need {size:,} parameters, and the limit is "
@@ -47,7 +48,7 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
     def _parameters_per_logit(self) -> int:
         return 1
 
-    def _automatic(self, n_rows: int) -> dict[str, float]:
+    def _automatic(self, n_rows: int) -> dict[str, Any]:
         usual = super()._automatic(n_rows)
         return usual | {
             # Five copies validate every row, and a tiny table has none to spare.
@@ -63,9 +64,12 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> None:
         self._scale_ = RobustScale(data.y)
-        self._gate_ = self._fit_gate(forecasts, data, rng)
-        inputs, centre = self._inputs(forecasts, data.X)
+        scaled = self._scaled(forecasts)
+        self._gate_, x = self._fit_gate(scaled, data, rng)
+        inputs, centre = self._centred(scaled, x)
         y = drop_rounding_noise(self._scale_.apply(data.y) - centre)
+        # Past all the forecasts, a target pulls no harder for being farther.
+        y = y.clip(scaled.min(axis=(1, 2)) - _FAR, scaled.max(axis=(1, 2)) + _FAR)
         medians = inputs["forecasts"][:, :, median_index(self.quantiles_)]
         criterion = self._make_loss(y - medians.mean(axis=1), data.weight)
         if data.unlabeled is not None:
@@ -85,8 +89,8 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
 
     def _fit_gate(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
-    ) -> GateEncoder | None:
-        return None
+    ) -> tuple[GateEncoder | None, FloatArray]:
+        return None, np.empty((len(forecasts), 0))
 
     @abstractmethod
     def _build(
@@ -98,12 +102,20 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         self, forecasts: FloatArray, features: Table
     ) -> tuple[dict[str, FloatArray], FloatArray]:
         """Return the module's inputs, and the centre that was taken off each row."""
-        scaled = _tame(self._scale_.apply(forecasts), self._scale_.limit)
+        scaled = self._scaled(forecasts)
         x = (
             np.empty((len(scaled), 0))
             if self._gate_ is None
             else self._gate_.transform(scaled, features)
         )
+        return self._centred(scaled, x)
+
+    def _scaled(self, forecasts: FloatArray) -> FloatArray:
+        return _tame(self._scale_.apply(forecasts), self._scale_.limit)
+
+    def _centred(
+        self, scaled: FloatArray, x: FloatArray
+    ) -> tuple[dict[str, FloatArray], FloatArray]:
         # The weights sum to one, so this changes nothing but float32's precision.
         centre = np.median(scaled[:, :, median_index(self.quantiles_)], axis=1)
         scaled -= centre[:, None, None]
@@ -164,8 +176,9 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
 
     def _fit_gate(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
-    ) -> GateEncoder:
-        return GateEncoder(self._scale_.apply(forecasts), data, rng)
+    ) -> tuple[GateEncoder, FloatArray]:
+        gate = GateEncoder()
+        return gate, gate.fit_transform(forecasts, data, rng)
 
     def _build(
         self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator

@@ -4,17 +4,20 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quantile_ensemble._cross_fit import RowSet, cross_fit
-from quantile_ensemble._data import Data
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._parameters import Folds, Jobs, Verbosity
-from quantile_ensemble._splits import draw_folds
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import Folds, Jobs, Verbosity
+from quantile_ensemble._interop.fitting import is_ours
+from quantile_ensemble._interop.parts import ready_to_fit
+from quantile_ensemble._interop.wrappers import is_frozen
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.splits import draw_folds
 from quantile_ensemble._typing import Split
-from quantile_ensemble._wrappers import is_frozen
 from quantile_ensemble.conformal._base import ConformalRegressor
-from quantile_ensemble.conformal._nested import fit_nested
-from quantile_ensemble.models._meta import ready_to_fit
-from quantile_ensemble.stacking import StackingQuantileRegressor
+from quantile_ensemble.stacking._cross_fit import Fit, Plan, cross_fit, forecast
+from quantile_ensemble.stacking._stack import (
+    StackingQuantileRegressor,
+    fit_without_each_fold,
+)
 
 
 @with_shared_parameters
@@ -70,22 +73,29 @@ class CQRCVPlus(ConformalRegressor):
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         folds = draw_folds(self.cv, data, rng)
         _require_partition(folds, len(data))
-        model = ready_to_fit(self._configured(), rng, self.n_jobs)
-        if isinstance(model, StackingQuantileRegressor) and len(folds) > 2:
+        folds = [(np.sort(train), np.sort(test)) for train, test in folds]
+        model, levels = (
+            ready_to_fit(self._configured(), rng, self.n_jobs),
+            self.quantiles_,
+        )
+        if (
+            isinstance(model, StackingQuantileRegressor)
+            and is_ours(model)
+            and folds[2:]
+        ):
             n_jobs, verbose = self.n_jobs or model.n_jobs, self.verbose or model.verbose
-            fits = fit_nested(model, data, folds, n_jobs, verbose)
+            stacks = fit_without_each_fold(model, data, folds, n_jobs, verbose)
+            fits = [
+                Fit(stack, forecast("estimator", stack, data.X.take(test), levels))
+                for stack, (_, test) in zip(stacks, folds, strict=True)
+            ]
         else:
-            row_sets = [RowSet(train, test, keep_models=True) for train, test in folds]
-            clones = cross_fit(
-                {"estimator": model},
-                data,
-                row_sets,
-                self.quantiles_,
-                self.n_jobs,
-                self.verbose,
+            plans = [Plan(fold[0], [fold]) for fold in folds]
+            results = cross_fit(
+                {"estimator": model}, data, plans, levels, self.n_jobs, self.verbose
             )
-            fits = [(fit.models["estimator"], fit.forecasts[:, 0]) for fit in clones]
-        self.estimators_ = [fitted for fitted, _ in fits]
+            fits = [result["estimator"] for result in results]
+        self.estimators_ = [fit.model for fit in fits]
         self._calibrate(data, folds, fits)
 
 

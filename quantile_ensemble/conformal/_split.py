@@ -4,16 +4,21 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quantile_ensemble._cross_fit import forecast
-from quantile_ensemble._data import Data
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._parameters import Count, Part
-from quantile_ensemble._splits import holdouts
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import Count, Part
+from quantile_ensemble._interop.fitting import fit_model
+from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
+from quantile_ensemble._maths.order_statistics import rows_needed
+from quantile_ensemble._random import draw_seed, make_generator
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.splits import holdouts
 from quantile_ensemble._typing import Split
-from quantile_ensemble._wrappers import fit_model, is_frozen
 from quantile_ensemble.conformal._base import ConformalRegressor
-from quantile_ensemble.conformal._order_statistics import rows_needed
-from quantile_ensemble.models._meta import ready_to_fit
+from quantile_ensemble.conformal._calibration import effective_rows
+from quantile_ensemble.stacking._cross_fit import Fit, forecast
+
+# What a 95% interval needs.
+_USUAL_ROWS = 39
 
 
 @with_shared_parameters
@@ -53,31 +58,39 @@ class SplitCQR(ConformalRegressor):
     calibration_size: Part | Count | None = None
 
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
-        split = self._split(data, rng)
         model = ready_to_fit(self._configured(), rng, n_jobs=1)
-        self.estimator_ = (
-            model if is_frozen(model) else fit_model(model, data.take(split[0]))
-        )
-        q = forecast(
-            "estimator", self.estimator_, data.take(split[1]).X, self.quantiles_
-        )
-        self._calibrate(data, [split], [(self.estimator_, q)])
-
-    def _split(self, data: Data, rng: np.random.Generator) -> Split:
-        size, n_rows = self.calibration_size, len(data)
-        if is_frozen(self._configured()):
-            if size is not None:
-                raise ValueError(
-                    "A frozen model is calibrated on all the rows: leave "
-                    "calibration_size=None."
-                )
-            return np.arange(0), np.arange(n_rows)
-        if size is None:
-            needed = rows_needed(self.quantiles_) / n_rows
-            size = needed if 0.25 < needed <= 0.5 else 0.25
-        elif size >= n_rows:
+        if not learns_nothing(model):
+            train, test = self._split(data, draw_seed(rng))
+        elif self.calibration_size is None:
+            # An adapter can only learn a constant here, which calibration undoes.
+            train = test = np.arange(len(data))
+        else:
             raise ValueError(
-                f"calibration_size={size} leaves none of the {n_rows} rows to fit "
-                "on: lower it."
+                "A frozen model is calibrated on all the rows: leave "
+                "calibration_size=None."
             )
-        return holdouts(size if size < 1 else size / n_rows, 1, data, rng)[0]
+        self.estimator_ = fit_model(model, data.take(train))
+        q = forecast("estimator", self.estimator_, data.X.take(test), self.quantiles_)
+        self._calibrate(data, [(train, test)], [Fit(self.estimator_, q)])
+
+    def _split(self, data: Data, seed: int) -> Split:
+        def hold_out(share: float) -> Split:
+            return holdouts(share, 1, data, make_generator(seed))[0]
+
+        size, n_rows = self.calibration_size, len(data)
+        if size is not None:
+            if size >= n_rows:
+                raise ValueError(
+                    f"calibration_size={size} leaves none of the {n_rows} rows to fit "
+                    "on: lower it."
+                )
+            return hold_out(size if size < 1 else size / n_rows)
+        # The least share that bounds all the levels, or else at least the usual ones.
+        splits = [hold_out(0.25)]
+        if effective_rows(data.weight[splits[0][1]]) < rows_needed(self.quantiles_):
+            splits += map(hold_out, np.linspace(0.26, 0.5, 25))
+        sizes = [effective_rows(data.weight[test]) for _, test in splits]
+        for needed in (rows_needed(self.quantiles_), _USUAL_ROWS):
+            if max(sizes) >= needed:
+                return splits[int(np.argmax(np.array(sizes) >= needed))]
+        return splits[0]

@@ -5,14 +5,16 @@ from typing import Any, Self
 
 import numpy as np
 
-from quantile_ensemble._columns import MISSING_LABEL
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._levels import interval_levels
-from quantile_ensemble._parameters import Count, check_value
-from quantile_ensemble._scored import check_forecasts, check_interval
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import Count, check_value
+from quantile_ensemble._interop.predicting import fitted_levels, predict_quantiles
+from quantile_ensemble._maths.forecasts import check_forecasts, check_interval
+from quantile_ensemble._maths.levels import interval_levels
+from quantile_ensemble._tables.labels import MISSING_LABEL
+from quantile_ensemble._tables.vectors import check_pairing
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
-from quantile_ensemble._wrappers import fitted_levels, predict_quantiles
 from quantile_ensemble.inspection._support import (
+    as_text,
     axes_or_new,
     find_feature,
     read_feature,
@@ -77,6 +79,7 @@ class CalibrationDisplay:
             The label of the curve.
         %(ax)s
         """
+        check_pairing(X, y=y)
         q = predict_quantiles(estimator, X)
         return cls.from_predictions(y, q, fitted_levels(estimator), name=name, ax=ax)
 
@@ -116,7 +119,13 @@ class CalibrationDisplay:
             grid = np.linspace(0, 1, 101)
             ax.fill_between(grid, *sampling_band(grid, self.n_samples), **_BAND)
             ax.plot([0, 1], [0, 1], **_IDEAL)
-        ax.plot(self.nominal, self.observed, marker=".", markersize=4, label=self.name)
+        ax.plot(
+            self.nominal,
+            self.observed,
+            marker=".",
+            markersize=4,
+            label=as_text(self.name),
+        )
         ax.set(
             xlabel="nominal level", ylabel="observed level", xlim=(0, 1), ylim=(0, 1)
         )
@@ -187,6 +196,7 @@ class CoverageDisplay:
         %(binning)s
         %(ax)s
         """
+        check_pairing(X, y=y, feature=feature)
         values, label = find_feature(X, feature)
         q = predict_quantiles(estimator, X, interval_levels(coverage))
         return cls.from_predictions(
@@ -249,10 +259,10 @@ class CoverageDisplay:
             low, high = sampling_band(self.coverage, self.counts)
             ax.bar(positions, high - low, bottom=low, **_BAND)
             ax.axhline(self.coverage, **_IDEAL)
-        ax.plot(positions, self.observed, "o", label=self.name)
-        ax.set_xticks(positions, self.bins, fontsize="small")
+        ax.plot(positions, self.observed, "o", label=as_text(self.name))
+        ax.set_xticks(positions, list(map(as_text, self.bins)), fontsize="small")
         ax.set(
-            xlabel=self.feature_name,
+            xlabel=as_text(self.feature_name),
             ylabel=f"coverage of the {100 * self.coverage:g}% interval",
             ylim=(0, 1.03),
         )

@@ -6,12 +6,14 @@ from typing import Any, Self
 
 import numpy as np
 
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._levels import interval_levels
-from quantile_ensemble._scored import check_forecasts
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._interop.predicting import predict_quantiles
+from quantile_ensemble._maths.forecasts import check_forecasts
+from quantile_ensemble._maths.levels import interval_levels
+from quantile_ensemble._tables.vectors import check_pairing
 from quantile_ensemble._typing import Estimator, FloatArray, Table
-from quantile_ensemble._wrappers import predict_quantiles
 from quantile_ensemble.inspection._support import (
+    as_text,
     axes_or_new,
     find_feature,
     read_feature,
@@ -83,6 +85,7 @@ class FanChartDisplay:
             The intervals to draw.
         %(ax)s
         """
+        check_pairing(X, y=y, feature=feature)
         levels = _levels_of(coverages)
         values, name = find_feature(X, feature)
         q = predict_quantiles(estimator, X, levels)
@@ -167,7 +170,7 @@ class FanChartDisplay:
                 linewidths=0,
                 label="observed",
             )
-        ax.set(xlabel=self.feature_name, ylabel="target")
+        ax.set(xlabel=as_text(self.feature_name), ylabel="target")
         ax.legend(loc="upper left", fontsize="small")
         self.ax_, self.figure_ = ax, ax.figure
         return self

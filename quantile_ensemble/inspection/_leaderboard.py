@@ -8,14 +8,16 @@ import numpy as np
 from sklearn.compose import TransformedTargetRegressor
 
 from quantile_ensemble import metrics
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._levels import interval_levels, is_among
-from quantile_ensemble._typing import Estimator, Table
-from quantile_ensemble._wrappers import (
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._interop.predicting import (
+    finite_quantiles,
     fitted_levels,
     predict_quantiles,
-    reach_final_step,
 )
+from quantile_ensemble._interop.wrappers import reach_final_step
+from quantile_ensemble._maths.levels import interval_levels, is_among
+from quantile_ensemble._tables.vectors import check_pairing
+from quantile_ensemble._typing import Estimator, Table
 from quantile_ensemble.conformal._cv_plus import CQRCVPlus
 from quantile_ensemble.conformal._split import SplitCQR
 from quantile_ensemble.inspection._support import import_extra
@@ -66,12 +68,13 @@ def leaderboard(
     >>> leaderboard(stack.fit(X[:300], y[:300]), X[300:], y[300:]).index.tolist()
     ['strong', 'stack', 'weak']
     """
+    check_pairing(X, y=y, sample_weight=sample_weight)
     pandas, levels = import_extra("pandas"), fitted_levels(model)
     has_pairs = len(levels) > 1 and is_among(levels, 1 - levels).all()
     weights = {"sample_weight": sample_weight}
 
     def scores(part: Estimator, rows: Table) -> dict[str, float]:
-        q = predict_quantiles(part, rows, levels)
+        q = finite_quantiles(part, rows, levels)
         interval = predict_quantiles(part, rows, interval_levels(coverage))
         return {
             "pinball": metrics.pinball_loss(y, q, levels, **weights),

@@ -7,8 +7,11 @@ from typing import Any
 import numpy as np
 from scipy.stats import binom
 
-from quantile_ensemble import _columns
-from quantile_ensemble._table import check_table
+from quantile_ensemble._tables.cells import Cells, columns_of
+from quantile_ensemble._tables.containers import check_table
+from quantile_ensemble._tables.labels import MISSING_LABEL, Labels
+from quantile_ensemble._tables.readers import warn_user
+from quantile_ensemble._tables.schema import guess_column
 from quantile_ensemble._typing import FloatArray, Table
 
 
@@ -33,11 +36,17 @@ def axes_or_new(ax: Any) -> Any:
     )
 
 
+def as_text(label: Any) -> str:
+    """Keep matplotlib from reading a label as a formula, or as one to hide."""
+    text = str(label).replace("$", r"\$")
+    return f" {text}" if text.startswith("_") else text
+
+
 def find_feature(X: Table, feature: Any) -> tuple[Any, str | None]:
     """Return the values and the name of a column, or the given values if it is none."""
     if feature is None or np.ndim(feature):
         return feature, getattr(feature, "name", None)
-    columns = list(_columns.read_columns(check_table(X)))
+    columns = list(columns_of(check_table(X)))
     names = [column.name for column in columns]
     if feature in names:
         column = columns[names.index(feature)]
@@ -47,19 +56,25 @@ def find_feature(X: Table, feature: Any) -> tuple[Any, str | None]:
         raise ValueError(
             f"feature must be a position or one of {names}; got {feature!r}."
         )
-    values = _columns.as_labels(column) if column.is_categorical else column.values
     name = column.name if isinstance(column.name, str) else f"feature {column.name}"
-    return values, name
+    return column, name
 
 
 def read_feature(values: Any, n_rows: int) -> np.ndarray:
     """Return one value for each row, as floats, NumPy dates or text."""
-    if np.shape(values) != (n_rows,):
+    if not isinstance(values, Cells):
+        is_categorical = str(getattr(values, "dtype", "")).lower().startswith("categor")
+        values = Cells("feature", np.asarray(values), is_categorical, "feature")
+    if values.values.shape != (n_rows,):
         raise ValueError(f"feature must have one value for each of the {n_rows} rows.")
-    [column] = _columns.read_columns(np.asarray(values)[:, None])
-    kind = _columns.infer_kind(column)
-    read = _columns.convert(column, kind)
-    return (1000 * read).astype("datetime64[ms]") if kind.startswith("date") else read
+    doubts: list[str] = []
+    reader, read = guess_column(values, doubts)
+    for doubt in doubts:
+        warn_user(doubt)
+    if isinstance(reader, Labels):
+        labels = np.array([*reader.labels, MISSING_LABEL], dtype=object)
+        return labels[np.nan_to_num(read, nan=-1).astype(int)]
+    return (1000 * read).astype("datetime64[ms]") if reader.kind == "date" else read
 
 
 def sampling_band(share: Any, n_rows: Any) -> FloatArray:

@@ -7,13 +7,13 @@ from typing import Any, Literal, Self, TypeAlias
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._levels import check_grid
-from quantile_ensemble._parameters import check_value
-from quantile_ensemble._table import check_table, chunks
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import check_value
+from quantile_ensemble._maths.levels import check_grid
+from quantile_ensemble._tables.containers import check_table, chunks
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.inspection._parts import reach_stack
-from quantile_ensemble.inspection._support import axes_or_new
+from quantile_ensemble.inspection._support import as_text, axes_or_new
 
 Kind: TypeAlias = Literal["models", "levels"]
 
@@ -177,7 +177,7 @@ class WeightsDisplay:
         ax.set_xticks(ticks, labels)
         ax.set_xlabel("output level")
         if self.names:
-            ax.set_yticks(range(len(self.names)), self.names)
+            ax.set_yticks(range(len(self.names)), list(map(as_text, self.names)))
         else:
             ax.set_yticks(ticks, labels)
             ax.set_ylabel("input level")

@@ -5,13 +5,14 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._encoding import TableEncoder
-from quantile_ensemble._levels import interpolate
-from quantile_ensemble._parameters import Seed
-from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._estimator.parameters import Seed
+from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.encoding import TableEncoder
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.base import BaseQuantileRegressor
-from quantile_ensemble.models._target import TargetTransform
+from quantile_ensemble.models._target import Targets, TargetTransform
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -25,25 +26,20 @@ class StandardizedRegressor(BaseQuantileRegressor):
     _knows_any_level = False
 
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
-        self._encoder_, self._target_ = (
-            TableEncoder(),
-            TargetTransform(data.y, self.unskew),
-        )
-        features = self._encoder_.fit_transform(data, rng)
-        self._fit_standardized(
-            replace(data, X=features, y=self._target_.apply(data.y)), rng
-        )
+        self._encoder_, self._target_ = TableEncoder(), TargetTransform()
+        data = replace(data, X=self._encoder_.fit_transform(data, rng))
+        targets = self._target_.fit_transform(data, self.unskew, rng)
+        self._fit_standardized(replace(data, y=targets.y), targets, rng)
 
-    def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
+    def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         known = levels if self._knows_any_level else self.quantiles_
         q = self._predict_standardized(self._encoder_.transform(X), known)
         return interpolate(self._target_.invert(q), known, levels)
 
-    def _winsorize(self, y: FloatArray) -> FloatArray:
-        return self._target_.scale.winsorize(y)
-
     @abstractmethod
-    def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
+    def _fit_standardized(
+        self, data: Data, targets: Targets, rng: np.random.Generator
+    ) -> None:
         """Learn from encoded features and the transformed target."""
 
     @abstractmethod

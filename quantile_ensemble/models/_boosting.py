@@ -8,10 +8,8 @@ import numpy as np
 from joblib import effective_n_jobs
 from scipy.special import ndtr, ndtri
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._levels import empirical_quantiles, interpolate
-from quantile_ensemble._parameters import (
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import (
     Auto,
     Count,
     Jobs,
@@ -19,12 +17,15 @@ from quantile_ensemble._parameters import (
     Positive,
     Several,
     Share,
-    unless_auto,
+    resolve_auto,
 )
+from quantile_ensemble._maths.levels import empirical_quantiles, interpolate
 from quantile_ensemble._random import draw_seed
-from quantile_ensemble._splits import inner_folds
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.splits import inner_folds
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.models._base import StandardizedRegressor
+from quantile_ensemble.models._target import Targets
 
 _N_FOLDS = 4
 _N_ANCHORS = 9
@@ -39,6 +40,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     strategy : {"residual", "per_level"}, default="residual"
         "residual" boosts the mean in four folds, then small quantile models of the
         held-out residuals at up to nine levels, and interpolates. Both stages stop
@@ -86,11 +88,12 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     reg_lambda: NonNegative = 0.0
     n_jobs: Jobs = None
 
-    def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
+    def _fit_standardized(
+        self, data: Data, targets: Targets, rng: np.random.Generator
+    ) -> None:
         settings = self._settings(len(data), draw_seed(rng))
-        table = lgb.Dataset(
-            data.X, self._winsorize(data.y), weight=data.weight, params=settings
-        )
+        y = data.y if self.strategy == "per_level" else targets.tame
+        table = lgb.Dataset(data.X, y, weight=data.weight, params=settings)
         self._mean_boosters_: list[lgb.Booster] = []
         if self.strategy == "per_level":
             self._fit_per_level(table, settings)
@@ -100,12 +103,10 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             self._fit_residuals(data, mean, folds[0], settings)
 
     def _fit_per_level(self, table: lgb.Dataset, settings: dict[str, Any]) -> None:
-        n_trees = unless_auto(self.n_estimators, 100)
         self._anchors_ = self.quantiles_
         self._offsets_ = np.zeros(len(self._anchors_))
         self._quantile_boosters_ = [
-            lgb.train(settings | _pinball(level), table, n_trees)
-            for level in self._anchors_
+            lgb.train(settings | _pinball(level), table) for level in self._anchors_
         ]
 
     def _fit_mean(
@@ -121,7 +122,6 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             return lgb.cv(
                 settings | {"objective": "l2", "extra_trees": extra_trees},
                 table,
-                unless_auto(self.n_estimators, 400 if len(features) < 5000 else 250),
                 folds=folds,
                 callbacks=[lgb.early_stopping(_PATIENCE, verbose=False)],
                 return_cvbooster=True,
@@ -153,6 +153,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             "num_leaves": 8,
             "min_data_in_leaf": 20,
             "max_bin": 63,
+            "num_iterations": min(settings["num_iterations"], 30),
         }
         table = lgb.Dataset(
             np.c_[data.X, mean], residuals, weight=data.weight, params=settings
@@ -165,7 +166,6 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             booster = lgb.train(
                 settings | _pinball(level),
                 train,
-                min(unless_auto(self.n_estimators, 30), 30),
                 valid_sets=[validation],
                 callbacks=[lgb.early_stopping(5, verbose=False)],
             )
@@ -196,11 +196,17 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         return effective_n_jobs(self.n_jobs or 1) if n_rows >= 20_000 else 1
 
     def _settings(self, n_rows: int, seed: int) -> dict[str, Any]:
-        n_leaves = int(np.clip(np.sqrt(n_rows) / 3, 12, 63))
-        leaf_size = int(np.clip(n_rows // 300, 3, 20))
+        n_trees = 400 if n_rows < 5000 else 250
+        chosen = resolve_auto(
+            self,
+            n_estimators=100 if self.strategy == "per_level" else n_trees,
+            num_leaves=int(np.clip(np.sqrt(n_rows) / 3, 12, 63)),
+            min_child_samples=int(np.clip(n_rows // 300, 3, 20)),
+        )
         return {
-            "num_leaves": unless_auto(self.num_leaves, n_leaves),
-            "min_data_in_leaf": unless_auto(self.min_child_samples, leaf_size),
+            "num_iterations": chosen.n_estimators,
+            "num_leaves": chosen.num_leaves,
+            "min_data_in_leaf": chosen.min_child_samples,
             "min_data_in_bin": 1,
             "learning_rate": self.learning_rate,
             "min_sum_hessian_in_leaf": self.min_child_weight,

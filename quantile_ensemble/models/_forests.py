@@ -1,19 +1,16 @@
 """Quantile regression forests (Meinshausen, 2006) on scikit-learn's trees."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy.sparse import csr_array
-from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._encoding import TableEncoder
-from quantile_ensemble._parameters import (
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import (
     Auto,
     Count,
     Jobs,
@@ -21,17 +18,23 @@ from quantile_ensemble._parameters import (
     Seed,
     Several,
     Share,
-    unless_auto,
+    resolve_auto,
 )
+from quantile_ensemble._interop.fitting import fit_model, impose, is_ours, unfitted_copy
 from quantile_ensemble._random import draw_seed
-from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
-from quantile_ensemble._splits import holdouts
-from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
-from quantile_ensemble._wrappers import fit_model
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.encoding import TableEncoder
+from quantile_ensemble._tables.splits import holdouts
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import Estimator, FloatArray, Rows
 from quantile_ensemble.base import BaseQuantileRegressor
+from quantile_ensemble.models._target import TargetTransform
 
 _CHUNK_ENTRIES = 2**21
 _SUM_TOLERANCE = 1e-10
+# A target is pulled in if it is this many times too far, and no usual level needs it.
+_WILDEST = 4
+_WILD_SHARE = 0.005
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -49,6 +52,7 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
     random_state: Seed = None
 
     _forest_class: ClassVar[Any]
+    _blurs_atoms = False
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -59,29 +63,30 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         self._encoder_ = TableEncoder()
         features = self._encoder_.fit_transform(data, rng)
         self.forest_ = self._make_forest(data, rng)
-        scale = RobustScale(data.y)
-        target = drop_rounding_noise(scale.winsorize(scale.apply(data.y)))
+        transform = TargetTransform()
+        y, tame, _ = transform.fit_transform(replace(data, X=features), False, rng)
         self.forest_.fit(
-            features, target, None if data.sample_weight is None else data.weight
+            features, tame, None if data.sample_weight is None else data.weight
         )
+        targets = _without_wildest(data.y, y, tame)
 
         # Tied targets share a column, so a large leaf of ties is a single entry.
-        self._targets_, columns = np.unique(data.y, return_inverse=True)
+        self._targets_, columns = np.unique(targets, return_inverse=True)
         self._leaf_weights_ = _leaf_weights(
             self._leaves(features), columns, data.weight
         )
 
     def _make_forest(self, data: Data, rng: np.random.Generator) -> Estimator:
         forest, is_small = self._forest_class(), len(data) < 5000
-        names = self.get_params().keys() & forest.get_params().keys()
-        forest.set_params(**{name: getattr(self, name) for name in names})
-        if self.min_samples_leaf == "auto":
-            forest.set_params(min_samples_leaf=self._leaf_size(data, rng))
-        return forest.set_params(
-            n_estimators=unless_auto(self.n_estimators, 100 if is_small else 50),
-            max_features=unless_auto(self.max_features, 0.7 if is_small else 0.34),
-            random_state=draw_seed(rng),
+        chosen = resolve_auto(
+            self,
+            n_estimators=100 if is_small else 50,
+            max_features=0.7 if is_small else 0.34,
+            min_samples_leaf=lambda: self._leaf_size(data, rng),
         )
+        shared = vars(chosen).keys() & forest.get_params().keys()
+        settings = {name: getattr(chosen, name) for name in shared}
+        return forest.set_params(**settings | {"random_state": draw_seed(rng)})
 
     def _leaf_size(self, data: Data, rng: np.random.Generator) -> int:
         return max(5, math.ceil(len(data) / 5000))
@@ -96,7 +101,7 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             + offsets
         )
 
-    def _predict_levels(self, X: Table, levels: FloatArray) -> FloatArray:
+    def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         leaves = self._leaves(self._encoder_.transform(X))
         starts = self._leaf_weights_.indptr
         entries = np.cumsum((starts[leaves + 1] - starts[leaves]).sum(axis=1))
@@ -107,6 +112,17 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         return self._targets_[
             np.vstack([_quantile_columns(part, levels) for part in parts])
         ]
+
+
+def _without_wildest(y: FloatArray, scaled: FloatArray, tame: FloatArray) -> FloatArray:
+    """Pull in the very few targets that are too wild to pass on to their neighbours."""
+    is_wild = np.abs(scaled) > _WILDEST * np.abs(tame)
+    low, high = (
+        np.quantile(y, _WILD_SHARE, method="higher"),
+        -np.quantile(-y, _WILD_SHARE, method="higher"),
+    )
+    kept = y[~is_wild | ((low <= y) & (y <= high))]
+    return np.clip(y, kept.min(), kept.max())
 
 
 def _leaf_weights(leaves: Rows, columns: Rows, weight: FloatArray) -> csr_array:
@@ -150,6 +166,7 @@ class RandomForestQuantileRegressor(ForestQuantileRegressor):
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     %(forest)s
     %(n_jobs)s
     %(random_state)s
@@ -184,6 +201,7 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     %(forest)s
     %(n_jobs)s
     %(random_state)s
@@ -209,14 +227,19 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
             return 1
         split = holdouts(0.25, 1, data, rng)[0]
         train, test = (data.take(rng.permutation(rows)[:3000]) for rows in split)
-        trial = clone(self).set_params(
+        trial = unfitted_copy(self)
+        impose(
+            trial,
             n_estimators=30,
             quantiles=[0.1, 0.3, 0.5, 0.7, 0.9],
             random_state=draw_seed(rng),
         )
 
         def score(size: int) -> float:
-            fit_model(trial.set_params(min_samples_leaf=size), train)
-            return trial.score(test.X, test.y, test.sample_weight)
+            impose(trial, min_samples_leaf=size)
+            fit_model(trial, train)
+            return trial.score(
+                test.X if is_ours(trial) else test.X.raw, test.y, test.sample_weight
+            )
 
         return max(max([1, 3, 10, 30], key=score), math.ceil(len(data) / 50_000))

@@ -4,26 +4,29 @@ from abc import abstractmethod
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 from scipy.special import ndtri
 from torch import nn
 
-from quantile_ensemble._data import Data
-from quantile_ensemble._docstrings import with_shared_parameters
-from quantile_ensemble._levels import empirical_quantiles, interpolate, is_among
-from quantile_ensemble._parameters import Auto, Count, NonNegative
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import Auto, Count, NonNegative
+from quantile_ensemble._maths.levels import empirical_quantiles, interpolate, is_among
+from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.models._base import StandardizedRegressor
 from quantile_ensemble.models._embedding import Embedding
+from quantile_ensemble.models._target import Targets
+from quantile_ensemble.models._trained import LayersMixin, NonCrossingMixin
 from quantile_ensemble.nn._layers import MLP
 from quantile_ensemble.nn._losses import GaussianLoss, SampledPinballLoss
-from quantile_ensemble.nn._mixins import LayersMixin, NonCrossingMixin
 from quantile_ensemble.nn._networks import (
     GaussianNetwork,
     QuantileNetwork,
     SimultaneousNetwork,
 )
 from quantile_ensemble.nn._training import evaluate
+
+# Rare segments count as this share of the rows, or the noise of the rest drowns them.
+_SEGMENT_SHARE = 0.1
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -33,23 +36,30 @@ class NetRegressor(LayersMixin, StandardizedRegressor):
     n_bins: Count = 12
     whiten: bool = True
 
-    def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
+    def _fit_standardized(
+        self, data: Data, targets: Targets, rng: np.random.Generator
+    ) -> None:
         self._embedding_ = Embedding(data.X, data.y, self.n_bins, self.whiten)
         features = data.X
         if data.unlabeled is not None:
             features = np.vstack([features, self._encoder_.transform(data.unlabeled)])
         x = self._embedding_.transform(features)
         module, criterion = self._build(
-            self._make_mlp(len(data), x.shape[1], rng), data
+            self._make_mlp(len(data), x.shape[1], rng), replace(data, y=targets.tame)
         )
-        self._train(module, criterion, {"x": x}, data, rng)
+        # A factor that depends on x alone leaves the best quantiles as they are.
+        emphasis = max(_SEGMENT_SHARE / max(targets.in_segment.mean(), 0.005), 1)
+        weight = data.weight * np.where(targets.in_segment, emphasis, 1)
+        self._train(
+            module, criterion, {"x": x}, replace(data, sample_weight=weight), rng
+        )
 
     def _evaluate(
         self,
         features: FloatArray,
         row_size: int,
         method: str = "forward",
-        **options: torch.Tensor,
+        **options: FloatArray,
     ) -> FloatArray:
         inputs = {"x": self._embedding_.transform(features)}
         return evaluate(self.module_, inputs, row_size + self.width, method, **options)
@@ -64,12 +74,13 @@ class NetRegressor(LayersMixin, StandardizedRegressor):
 class ConditionalGaussianRegressor(NetRegressor):
     """A net that predicts a normal distribution's mean and spread (CGN).
 
-    It is trained on the Gaussian log-likelihood, without targets that lie over eight
-    robust standard deviations from the median. Any level is computed exactly.
+    It is trained on the Gaussian log-likelihood, without wild targets: those far
+    beyond the reach of similar rows. Any level is computed exactly.
 
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     %(unskew)s
     %(embedding)s
     %(layers)s
@@ -93,11 +104,14 @@ class ConditionalGaussianRegressor(NetRegressor):
 
     _knows_any_level = True
 
-    def _fit_standardized(self, data: Data, rng: np.random.Generator) -> None:
-        # Even winsorized, one wild target would decide when to stop.
-        y = self._winsorize(data.y)
-        weight = data.weight * (y == data.y)
-        super()._fit_standardized(replace(data, y=y, sample_weight=weight), rng)
+    def _fit_standardized(
+        self, data: Data, targets: Targets, rng: np.random.Generator
+    ) -> None:
+        # Even cut off, one wild target would decide when to stop.
+        weight = data.weight * (targets.tame == data.y)
+        super()._fit_standardized(
+            replace(data, y=targets.tame, sample_weight=weight), targets, rng
+        )
 
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
         return GaussianNetwork(mlp), GaussianLoss()
@@ -120,6 +134,7 @@ class SimultaneousQuantileRegressor(NetRegressor):
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     %(unskew)s
     %(embedding)s
     %(layers)s
@@ -153,7 +168,7 @@ class SimultaneousQuantileRegressor(NetRegressor):
     ) -> FloatArray:
         def run(at: FloatArray) -> FloatArray:
             return self._evaluate(
-                features, len(at) * self.width, "quantiles", levels=torch.tensor(at)
+                features, len(at) * self.width, "quantiles", levels=at
             )
 
         # The whole grid is sorted, so that a level's value is the same in every call.
@@ -181,6 +196,7 @@ class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
     Parameters
     ----------
     %(quantiles)s
+    %(bounds)s
     %(non_crossing)s
     %(unskew)s
     %(embedding)s
@@ -207,9 +223,8 @@ class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
     unskew: bool = False
 
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
-        y = self._winsorize(data.y)
-        marginal = empirical_quantiles(y, self.quantiles_, data.weight)
-        return QuantileNetwork(mlp, marginal), self._make_loss(y, data.weight)
+        marginal = empirical_quantiles(data.y, self.quantiles_, data.weight)
+        return QuantileNetwork(mlp, marginal), self._make_loss(data.y, data.weight)
 
     def _predict_standardized(
         self, features: FloatArray, levels: FloatArray

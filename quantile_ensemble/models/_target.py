@@ -1,11 +1,26 @@
 """The monotone change of the target under which a base model learns."""
 
+from dataclasses import replace
+from typing import NamedTuple
+
 import numpy as np
 
-from quantile_ensemble._scaling import RobustScale, drop_rounding_noise
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.scaling import RobustScale, drop_rounding_noise
 from quantile_ensemble._typing import FloatArray
+from quantile_ensemble.models._wild import FarScale, local_limits
 
 _LEAST_SKEW = 1.3
+# No net gets this far, and one wilder target would swamp a loss in float32.
+_FARTHEST = 1e4
+
+
+class Targets(NamedTuple):
+    """The transformed targets of the training rows."""
+
+    y: FloatArray
+    tame: FloatArray  # With the wild ones cut off, as a squared loss needs.
+    in_segment: np.ndarray  # Whether the features put a row among far targets.
 
 
 class TargetTransform:
@@ -13,11 +28,17 @@ class TargetTransform:
 
     Quantiles commute with a monotone map, so nothing needs correcting on the way back.
     The shift is that of the lognormal through the target's 5%, 50% and 95% points.
+    Segments that lie far out are drawn in to within a net's reach.
     """
 
-    def __init__(self, y: FloatArray, unskew: bool) -> None:
-        self.units = RobustScale(y)
-        scaled = drop_rounding_noise(self.units.apply(y))
+    far: FarScale | None
+
+    def fit_transform(
+        self, data: Data, unskew: bool, rng: np.random.Generator
+    ) -> Targets:
+        """Learn the transform from encoded features and the target."""
+        self.units = RobustScale(data.y)
+        scaled = drop_rounding_noise(self.units.apply(data.y))
         low, high = np.quantile(scaled, [0.05, 0.95])  # The median is zero.
         near, far = sorted([-low, high])
         self.side = (
@@ -28,22 +49,19 @@ class TargetTransform:
             clearance = 0.02 * (near + far) - np.min(self.side * scaled)
             self.shift = max(near * far / (far - near), clearance)
             self.top = np.log(np.max(self.side * scaled) + self.shift)
-        self.scale = RobustScale(self._bend(y))
-
-    def apply(self, y: FloatArray) -> FloatArray:
-        """Transform training targets."""
-        return drop_rounding_noise(self.scale.apply(self._bend(y)))
+            scaled = self.side * np.log(self.side * scaled + self.shift)
+        self.scale = RobustScale(scaled)
+        y = drop_rounding_noise(self.scale.apply(scaled))
+        limits = local_limits(replace(data, y=y), float(self.scale.limit), rng)
+        tame = np.clip(y, -limits, limits)
+        self.far = FarScale(tame, float(self.scale.limit))
+        drawn_in = self.far.apply(y).clip(-_FARTHEST, _FARTHEST)
+        return Targets(drawn_in, self.far.apply(tame), limits > self.scale.limit)
 
     def invert(self, q: FloatArray) -> FloatArray:
         """Bring predictions back, linearly past the largest target so none explodes."""
-        q = self.scale.invert(q)
+        q = self.scale.invert(q if self.far is None else self.far.invert(q))
         if self.side:
             inside = np.minimum(self.side * q, self.top)
             q = self.side * (np.exp(inside) * (1 + self.side * q - inside) - self.shift)
         return self.units.invert(q)
-
-    def _bend(self, y: FloatArray) -> FloatArray:
-        scaled = drop_rounding_noise(self.units.apply(y))
-        return (
-            self.side * np.log(self.side * scaled + self.shift) if self.side else scaled
-        )

@@ -1,9 +1,36 @@
 """Layers with a leading axis of independent copies, which train as one product."""
 
 from itertools import pairwise
+from typing import Any
 
 import torch
 from torch import Tensor, nn
+
+# Spelled out wherever a tensor is made, since torch's defaults belong to the user.
+HOME: dict[str, Any] = {"dtype": torch.float32, "device": "cpu"}
+
+
+class Module(nn.Module):
+    """A module that is saved as NumPy arrays, which every serializer can restore."""
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        return state | {
+            kind: {name: t.detach().cpu().numpy() for name, t in state[kind].items()}
+            for kind in ("_parameters", "_buffers")
+        }
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        def restore(kind: str) -> dict[str, Tensor]:
+            arrays = state[kind].items()
+            return {k: torch.asarray(a, device="cpu", copy=True) for k, a in arrays}
+
+        parameters = {
+            name: nn.Parameter(tensor, requires_grad=False)
+            for name, tensor in restore("_parameters").items()
+        }
+        tensors = {"_parameters": parameters, "_buffers": restore("_buffers")}
+        super().__setstate__(state | tensors)
 
 
 class Noise:
@@ -29,7 +56,7 @@ class Noise:
         return Noise, (self.seed,)
 
 
-class Linear(nn.Module):
+class Linear(Module):
     """An affine map of (copies, rows, n_in). It starts at zero if given no noise."""
 
     def __init__(
@@ -37,8 +64,8 @@ class Linear(nn.Module):
     ) -> None:
         super().__init__()
         weight, bias = (
-            torch.zeros(n_copies, n_in, n_out),
-            torch.zeros(n_copies, 1, n_out),
+            torch.zeros(n_copies, n_in, n_out, **HOME),
+            torch.zeros(n_copies, 1, n_out, **HOME),
         )
         if noise is not None:
             weight = (2 * noise.uniform(*weight.shape) - 1) / n_in**0.5
@@ -49,7 +76,7 @@ class Linear(nn.Module):
         return torch.baddbmm(self.bias, x, self.weight)
 
 
-class MLP(nn.Module):
+class MLP(Module):
     """Hidden layers, from (copies, rows, n_in) to (copies, rows, width)."""
 
     def __init__(

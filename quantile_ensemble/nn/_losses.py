@@ -3,9 +3,10 @@
 import torch
 from torch import Tensor, nn
 
-from quantile_ensemble._levels import median_index
+from quantile_ensemble._maths.levels import median_index
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.nn import _isotonic
+from quantile_ensemble.nn._layers import HOME
 
 
 def pinball(y: Tensor, q: Tensor, levels: Tensor) -> Tensor:
@@ -34,10 +35,16 @@ def sorted_crossing_penalty(h: Tensor) -> Tensor:
 
 
 class GaussianLoss(nn.Module):
-    """The negative log-likelihood of an output (μ, log σ), up to a constant."""
+    """The negative log-likelihood of an output (μ, log σ), up to a constant.
+
+    In training each row counts σ times (Seitzer et al., 2022). Otherwise a net explains
+    the rows that it fits badly by a large σ, and then never learns their mean.
+    """
 
     def forward(self, output: Tensor, y: Tensor, weight: Tensor) -> Tensor:
         mean, log_std = output.unbind(-1)
+        if self.training:
+            weight = weight * log_std.detach().exp()
         return weight * (log_std + 0.5 * ((y - mean) * (-log_std).exp()) ** 2)
 
 
@@ -73,8 +80,8 @@ class NonCrossingLoss(nn.Module):
         offsets = (
             0 * levels if residual_quantiles is None else margin * residual_quantiles
         )
-        self.register_buffer("levels", torch.tensor(levels, dtype=torch.float32))
-        self.register_buffer("offsets", torch.tensor(offsets, dtype=torch.float32))
+        self.register_buffer("levels", torch.tensor(levels, **HOME))
+        self.register_buffer("offsets", torch.tensor(offsets, **HOME))
         self.penalty = penalty if len(levels) > 1 else 0
         self.fixed_margin = 0 if is_adaptive else margin
         self.operator, self.middle = operator, median_index(levels)

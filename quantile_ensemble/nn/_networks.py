@@ -1,15 +1,15 @@
 """The modules of the three base nets."""
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
 from quantile_ensemble._typing import FloatArray
-from quantile_ensemble.nn._layers import MLP, Linear
+from quantile_ensemble.nn._layers import HOME, MLP, Linear, Module
 
 _LEVELS_PER_ROW = 4
 
 
-class GaussianNetwork(nn.Module):
+class GaussianNetwork(Module):
     """CGN: outputs μ(x) and log σ(x)."""
 
     def __init__(self, mlp: MLP) -> None:
@@ -18,10 +18,10 @@ class GaussianNetwork(nn.Module):
 
     def forward(self, x: Tensor) -> Tensor:
         mean, log_std = self.head(self.mlp(x)).unbind(-1)
-        return torch.stack([mean, log_std.clamp(-9, 4)], -1)
+        return torch.stack([mean, _limited(log_std)], -1)
 
 
-class SimultaneousNetwork(nn.Module):
+class SimultaneousNetwork(Module):
     """SQR: outputs the quantile of a row x at a level τ.
 
     The level enters at the last hidden layer, so the earlier ones run once for a row.
@@ -42,7 +42,8 @@ class SimultaneousNetwork(nn.Module):
         jitter = (
             self.mlp.noise.uniform(*shape, device=x.device) if self.training else 0.5
         )
-        strata = torch.arange(_LEVELS_PER_ROW, device=x.device).expand(shape)
+        strata = torch.arange(_LEVELS_PER_ROW, dtype=x.dtype, device=x.device)
+        strata = strata.expand(shape)
         levels = ((strata + jitter) / _LEVELS_PER_ROW).clamp(1e-4, 1 - 1e-4)
         return self.quantiles(x, levels), levels
 
@@ -56,16 +57,27 @@ class SimultaneousNetwork(nn.Module):
         units = torch.tanh(units + self.from_row(hidden)[:, :, None])
         deviation = self.shape(units.flatten(1, 2)).view(scores.shape)
         location, log_scale = self.location_scale(hidden).split(1, -1)
-        return location + log_scale.clamp(-9, 4).exp() * (scores + deviation)
+        return location + _scale(log_scale) * (scores + deviation)
 
 
-class QuantileNetwork(nn.Module):
+class QuantileNetwork(Module):
     """DQR: one linear output for each level, starting from the marginal quantiles."""
 
     def __init__(self, mlp: MLP, marginal: FloatArray) -> None:
         super().__init__()
         self.mlp, self.head = mlp, Linear(mlp.n_copies, mlp.width, len(marginal))
-        self.head.bias.data += torch.tensor(marginal)
+        self.head.bias.data += torch.tensor(marginal, **HOME)
 
     def forward(self, x: Tensor) -> Tensor:
         return self.head(self.mlp(x))
+
+
+def _limited(log_scale: Tensor) -> Tensor:
+    """Limit a log scale, but not its gradient, by which it can come back."""
+    return log_scale.detach().clamp(-9, 4) + (log_scale - log_scale.detach())
+
+
+def _scale(log_scale: Tensor) -> Tensor:
+    """Return a scale whose gradient stays, so that it cannot collapse for good."""
+    scale = log_scale.detach().clamp(-9, 4).exp()
+    return scale + (log_scale - log_scale.detach()) * scale.clamp(min=0.5)

@@ -1,27 +1,27 @@
-"""The one skorch training loop.
+"""The one training loop.
 
 A module here holds several independent copies, on the leading axis of its inputs and
 outputs. Each copy has its own training and validation rows, and all stop together.
 """
 
-import copy
 import math
 from collections.abc import Iterator, Sequence
-from contextlib import contextmanager, suppress
+from contextlib import contextmanager
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from skorch import NeuralNet
-from skorch.callbacks import Callback
 from torch import Tensor, nn
+from torch.optim.adamw import adamw
 from tqdm import tqdm
 
 from quantile_ensemble._typing import FloatArray, Rows, Split
+from quantile_ensemble.nn._isolation import isolated
 
-Batch = tuple[dict[str, Tensor], tuple[Tensor, Tensor]]
 _WARM_UP = 0.1
 _CHUNK_CELLS = 2**20
+# A loss this far above the untrained one is no overfitting.
+_DIVERGED = 100.0
 
 
 class Schedule(NamedTuple):
@@ -37,11 +37,16 @@ class Schedule(NamedTuple):
 
     @property
     def steps_per_check(self) -> int:
-        """The steps between two validations, which skorch calls an epoch."""
+        """The steps between two validations."""
         return max(1, min(self.max_steps // 20, self.patience // 2, 100))
 
+    def rate(self, step: int) -> float:
+        """Warm the learning rate up linearly, then let it fall linearly to zero."""
+        done = (step - 0.5) / self.max_steps
+        return self.learning_rate * min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP))
 
-class Examples(torch.utils.data.Dataset):
+
+class Examples:
     """A module's named inputs, with the target and the weights, as whole tensors."""
 
     def __init__(
@@ -51,24 +56,23 @@ class Examples(torch.utils.data.Dataset):
         weight: FloatArray,
         device: torch.device,
     ) -> None:
-        def place(array: np.ndarray) -> Tensor:
-            return torch.tensor(array, dtype=torch.float32, device=device)
+        self.device = device
+        self.inputs = {name: self.place(array) for name, array in inputs.items()}
+        self.y, self.weight = self.place(y), self.place(weight)
 
-        self.inputs = {name: place(array) for name, array in inputs.items()}
-        self.y, self.weight = place(y), place(weight)
+    def place(self, array: np.ndarray) -> Tensor:
+        """Send numbers to the device, as the float32 that every device has."""
+        return torch.from_numpy(array.astype(np.float32)).to(self.device)
 
-    def __len__(self) -> int:
-        return len(self.y)
-
-    def __getitem__(self, rows: Rows) -> Batch:
-        """Gather a batch from positions of shape (copies, rows)."""
-        index = torch.from_numpy(rows).to(self.y.device).flatten()
+    def losses(self, module: nn.Module, criterion: nn.Module, rows: Rows) -> Tensor:
+        """Return the weighted losses at positions of shape (copies, rows)."""
+        index = torch.from_numpy(rows.ravel()).to(self.device)
 
         def gather(tensor: Tensor) -> Tensor:
-            return tensor.index_select(0, index).unflatten(0, rows.shape)
+            return tensor.index_select(0, index).view(*rows.shape, *tensor.shape[1:])
 
-        inputs = {name: gather(tensor) for name, tensor in self.inputs.items()}
-        return inputs, (gather(self.y), gather(self.weight))
+        output = module(**{name: gather(t) for name, t in self.inputs.items()})
+        return criterion(output, gather(self.y), gather(self.weight))
 
 
 def train(
@@ -79,38 +83,39 @@ def train(
     schedule: Schedule,
     rng: np.random.Generator,
 ) -> list[float]:
-    """Train a module in place, and return the validation loss at each check."""
-    with _one_thread(), torch.enable_grad():
-        module.to(schedule.device, torch.float32)
-        criterion.to(schedule.device)
-        stopping = _EarlyStopping(module, criterion, examples, splits, schedule)
-        net = _Net(
-            module,
-            criterion,
-            optimizer=torch.optim.AdamW,
-            optimizer__param_groups=[
-                ("*.weight", {"weight_decay": schedule.weight_decay})
-            ],
-            optimizer__weight_decay=0.0,
-            optimizer__betas=(0.9, 0.99),
-            optimizer__fused=schedule.device.type in ("cpu", "cuda"),
-            lr=schedule.learning_rate,
-            max_epochs=math.ceil(schedule.max_steps / schedule.steps_per_check),
-            batch_size=schedule.batch_size,
-            iterator_train=_RandomBatches,
-            iterator_train__rows=[rows for rows, _ in splits],
-            iterator_train__schedule=schedule,
-            iterator_train__rng=rng,
-            train_split=None,
-            callbacks=[_OneCycle(schedule), stopping],
-            device=None,  # All is in place, and skorch would check at every step.
-        )
-        # fit() would swallow KeyboardInterrupt; fit_loop() does not.
-        with suppress(_Converged), stopping.progress:
-            net.initialize().fit_loop(examples)
-    module.load_state_dict(stopping.best_state)
-    module.zero_grad()
-    return stopping.losses
+    """Train a module in place, and return the validation loss at each check.
+
+    What is validated and kept is a running average of the weights. Without validation
+    rows, some training rows tell whether the end is worse than the start.
+    """
+    module.to(schedule.device)
+    criterion.to(schedule.device)
+    optimizer = _AdamW(module, schedule)
+    is_validated = all(len(rows) for _, rows in splits)
+    judges = [rows if is_validated else own[:1000] for own, rows in splits]
+
+    def validate() -> float:
+        with optimizer.averaged(), _evaluating(module, criterion):
+            return _mean_loss(module, criterion, examples, judges)
+
+    losses, best_step, best = [validate()], 0, optimizer.copy_average()
+    with tqdm(
+        total=schedule.max_steps, unit="step", disable=not schedule.verbose
+    ) as bar:
+        for batches in _random_batches([rows for rows, _ in splits], schedule, rng):
+            for rows in batches:
+                optimizer.step(examples.losses(module, criterion, rows).mean())
+            bar.update(len(batches))
+            losses.append(validate())
+            if not math.isfinite(losses[-1]):
+                break
+            if losses[-1] < min(losses[:-1]) or not is_validated:
+                best_step, best = optimizer.n_steps, optimizer.copy_average()
+            if optimizer.n_steps - best_step >= schedule.patience:
+                break
+    _refuse_divergence(losses, is_validated)
+    _assign(optimizer.parameters, best)
+    return losses if is_validated else []
 
 
 def evaluate(
@@ -118,152 +123,128 @@ def evaluate(
     inputs: dict[str, np.ndarray],
     row_size: int,
     method: str = "forward",
-    **options: Any,
+    **options: FloatArray,
 ) -> FloatArray:
     """Average a fitted module's copies, in float64 and in chunks of bounded size."""
     n_copies = len(next(module.parameters()))
     step = max(1, _CHUNK_CELLS // (n_copies * row_size))
     parts = []
-    with _one_thread(), torch.no_grad():
+    with isolated(gradients=False):
+        shared = {name: torch.tensor(a, device="cpu") for name, a in options.items()}
         for start in range(0, len(next(iter(inputs.values()))), step):
             chunk = {
-                name: torch.tensor(a[start : start + step])
+                name: torch.tensor(a[start : start + step], device="cpu")
                 for name, a in inputs.items()
             }
             copies = {name: t.expand(n_copies, *t.shape) for name, t in chunk.items()}
-            parts.append(getattr(module, method)(**copies, **options).mean(0).numpy())
+            parts.append(getattr(module, method)(**copies, **shared).mean(0).numpy())
     return np.concatenate(parts)
 
 
-class _Net(NeuralNet):
-    def get_default_callbacks(self) -> list[Callback]:
-        return []
+class _AdamW:
+    """torch's functional AdamW, and a running average of the weights.
 
-    def train_step(self, batch: Batch, **fit_params: Any) -> dict[str, Tensor]:
-        """Take a step, without the bookkeeping that would dominate a small net's."""
-        inputs, targets = batch
-        loss = self.criterion_(self.module_(**inputs), *targets).mean()
-        loss.backward()
-        self.optimizer_.step()
-        self.optimizer_.zero_grad()
-        return {"loss": loss}
+    The optimizer classes import torch's compiler, which takes seconds.
+    """
 
-
-class _RandomBatches:
-    """Whole batches, drawn for each copy from its own training rows."""
-
-    def __init__(
-        self,
-        examples: Examples,
-        batch_size: int,
-        rows: list[Rows],
-        schedule: Schedule,
-        rng: np.random.Generator,
-    ) -> None:
-        self.examples, self.rows, self.rng = examples, rows, rng
-        self.batch_size, self.steps_per_check = batch_size, schedule.steps_per_check
-        self.steps_left = schedule.max_steps
-
-    def __iter__(self) -> Iterator[Batch]:
-        shape = min(self.steps_per_check, self.steps_left), self.batch_size
-        self.steps_left -= shape[0]
-        for rows in np.stack(
-            [self.rng.choice(own, shape) for own in self.rows], axis=1
-        ):
-            yield self.examples[rows]
-
-
-class _OneCycle(Callback):
-    """Warm the learning rate up linearly, then let it fall linearly to zero."""
-
-    def __init__(self, schedule: Schedule) -> None:
-        self.schedule, self.step = schedule, 0
-
-    def on_batch_begin(self, net: NeuralNet, **kwargs: Any) -> None:
-        done = (self.step + 0.5) / self.schedule.max_steps
-        factor = min(done / _WARM_UP, (1 - done) / (1 - _WARM_UP))
-        for group in net.optimizer_.param_groups:
-            group["lr"] = self.schedule.learning_rate * factor
-        self.step += 1
-
-
-class _Converged(Exception):
-    """Ends the loop. skorch's own signal for that is KeyboardInterrupt."""
-
-
-class _EarlyStopping(Callback):
-    """Validate a running average of the weights, and remember the best one."""
-
-    def __init__(
-        self,
-        module: nn.Module,
-        criterion: nn.Module,
-        examples: Examples,
-        splits: Sequence[Split],
-        schedule: Schedule,
-    ) -> None:
-        self.average = copy.deepcopy(module).eval().requires_grad_(False)
-        self.pairs = list(
-            zip(self.average.parameters(), module.parameters(), strict=True)
+    def __init__(self, module: nn.Module, schedule: Schedule) -> None:
+        named = sorted(module.named_parameters(), key=lambda p: p[0].endswith("weight"))
+        self.parameters: list[Tensor] = [parameter for _, parameter in named]
+        n_plain = sum(not name.endswith("weight") for name, _ in named)
+        self.decays = [(slice(n_plain), 0.0)]
+        if n_plain < len(named):
+            self.decays.append((slice(n_plain, None), schedule.weight_decay))
+        self.average = [p.detach().clone() for p in self.parameters]
+        self.first, self.second = (
+            [torch.zeros_like(p) for p in self.average] for _ in range(2)
         )
-        self.criterion = copy.deepcopy(criterion).eval()
-        self.examples, self.schedule = examples, schedule
-        self.step = self.best_step = 0
-        self.best_state = self.average.state_dict()
-        self.losses: list[float] = []
-        self.progress = tqdm(
-            total=schedule.max_steps, unit="step", disable=not schedule.verbose
-        )
-        # Short validation sets are padded with rows that do not count.
-        sizes = np.array([len(rows) for _, rows in splits])
-        self.rows = np.stack([np.resize(rows, sizes.max()) for _, rows in splits])
-        self.counts = torch.tensor(
-            np.arange(sizes.max()) < sizes[:, None], device=schedule.device
-        )
-        self._validate()
+        self.is_fused = schedule.device.type in ("cpu", "cuda")
+        home = schedule.device if self.is_fused else "cpu"
+        self.counts = [torch.zeros((), dtype=torch.float32, device=home) for _ in named]
+        self.schedule, self.n_steps = schedule, 0
 
-    def on_batch_end(self, net: NeuralNet, **kwargs: Any) -> None:
-        self.step += 1
-        if self.step % 2 == 0 or self.step == self.schedule.max_steps:
-            rate = 2 / min(self.step / 10 + 2, self.schedule.steps_per_check + 2)
-            for average, current in self.pairs:
-                average.lerp_(current.detach(), rate)
+    def step(self, loss: Tensor) -> None:
+        gradients = list(torch.autograd.grad(loss, self.parameters))
+        self.n_steps += 1
+        with torch.no_grad():
+            for own, decay in self.decays:
+                adamw(
+                    self.parameters[own],
+                    [gradient.contiguous() for gradient in gradients[own]],
+                    self.first[own],
+                    self.second[own],
+                    [],
+                    self.counts[own],
+                    fused=self.is_fused,
+                    amsgrad=False,
+                    beta1=0.9,
+                    beta2=0.99,
+                    lr=self.schedule.rate(self.n_steps),
+                    weight_decay=decay,
+                    eps=1e-8,
+                    maximize=False,
+                )
+            if self.n_steps % 2 == 0 or self.n_steps == self.schedule.max_steps:
+                span = min(self.n_steps / 10, self.schedule.steps_per_check) + 2
+                for average, current in zip(self.average, self.parameters, strict=True):
+                    average.lerp_(current, 2 / span)
 
-    def on_epoch_end(self, net: NeuralNet, **kwargs: Any) -> None:
-        self.progress.update(self.step - self.progress.n)
-        self._validate()
-        if self.losses and self.step - self.best_step >= self.schedule.patience:
-            raise _Converged
+    def copy_average(self) -> list[Tensor]:
+        return [tensor.clone() for tensor in self.average]
 
-    def _validate(self) -> None:
-        if not self.rows.size:
-            return
-        total, size = 0.0, max(self.schedule.batch_size, 512)
-        for start in range(0, self.rows.shape[1], size):
-            part = np.s_[:, start : start + size]
-            inputs, (y, weight) = self.examples[self.rows[part]]
-            total += (
-                self.criterion(self.average(**inputs), y, weight * self.counts[part])
-                .sum()
-                .item()
-            )
-        loss = total / self.rows.size
-        if not math.isfinite(loss):
-            raise ValueError("Training diverged: lower learning_rate.")
-        if loss < min(self.losses, default=math.inf):
-            self.best_step, self.best_state = (
-                self.step,
-                copy.deepcopy(self.average.state_dict()),
-            )
-        self.losses.append(loss)
+    @contextmanager
+    def averaged(self) -> Iterator[None]:
+        current = [p.detach().clone() for p in self.parameters]
+        _assign(self.parameters, self.average)
+        yield
+        _assign(self.parameters, current)
+
+
+@torch.no_grad()
+def _assign(parameters: list[Tensor], values: list[Tensor]) -> None:
+    for parameter, value in zip(parameters, values, strict=True):
+        parameter.copy_(value)
 
 
 @contextmanager
-def _one_thread() -> Iterator[None]:
-    """Small nets are fastest on one thread, which also fixes the rounding."""
-    threads = torch.get_num_threads()
-    torch.set_num_threads(1)
-    try:
+def _evaluating(*modules: nn.Module) -> Iterator[None]:
+    for module in modules:
+        module.eval()
+    with torch.no_grad():
         yield
-    finally:
-        torch.set_num_threads(threads)
+    for module in modules:
+        module.train()
+
+
+def _random_batches(
+    rows: list[Rows], schedule: Schedule, rng: np.random.Generator
+) -> Iterator[Any]:
+    """Yield the positions, of shape (steps, copies, batch), up to each check."""
+    for done in range(0, schedule.max_steps, schedule.steps_per_check):
+        n_steps = min(schedule.steps_per_check, schedule.max_steps - done)
+        shape = n_steps, schedule.batch_size
+        yield np.stack([rng.choice(own, shape) for own in rows], axis=1)
+
+
+def _mean_loss(
+    module: nn.Module, criterion: nn.Module, examples: Examples, rows: list[Rows]
+) -> float:
+    # Short sets are padded with rows that do not count.
+    sizes = np.array([len(own) for own in rows])
+    padded = np.stack([np.resize(own, sizes.max()) for own in rows])
+    counts = examples.place(np.arange(sizes.max()) < sizes[:, None])
+    parts = (np.s_[:, start : start + 512] for start in range(0, sizes.max(), 512))
+    total = sum(
+        (examples.losses(module, criterion, padded[part]) * counts[part]).sum().item()
+        for part in parts
+    )
+    return total / padded.size
+
+
+def _refuse_divergence(losses: list[float], is_validated: bool) -> None:
+    """Raise if training blew up, and left nothing better than the untrained net."""
+    start, unit = losses[0], abs(losses[0]) + 1e-3
+    kept = min(losses[1:]) if is_validated else losses[-1]
+    limit = _DIVERGED if is_validated else _DIVERGED / 10
+    if not math.isfinite(losses[-1]) or kept > start + limit * unit:
+        raise ValueError("Training diverged: lower learning_rate.")

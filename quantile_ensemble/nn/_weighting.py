@@ -4,14 +4,14 @@ import torch
 from torch import Tensor, nn
 
 from quantile_ensemble._typing import FloatArray
-from quantile_ensemble.nn._layers import MLP, Linear
+from quantile_ensemble.nn._layers import HOME, MLP, Linear, Module
 
 # Global logits have far to go, and learn this much faster than a layer's weights.
 _GAIN = 6.0
 _BAND_WIDTH = 0.25
 
 
-class Logits(nn.Module):
+class Logits(Module):
     """Global logits, plus a local part that starts at zero if there is a gate."""
 
     def __init__(self, n_copies: int, gate: MLP | None, start: Tensor) -> None:
@@ -26,7 +26,7 @@ class Logits(nn.Module):
         return logits + self.local(hidden).unflatten(-1, logits.shape[2:])
 
 
-class DenseWeighting(nn.Module):
+class DenseWeighting(Module):
     """The paper's weights: a logit for each, which is global if there is no gate."""
 
     def __init__(
@@ -39,7 +39,9 @@ class DenseWeighting(nn.Module):
     ) -> None:
         super().__init__()
         self.gate, self.granularity = gate, granularity
-        start = torch.zeros(n_models, 1 if granularity == "coarse" else len(levels))
+        start = torch.zeros(
+            n_models, 1 if granularity == "coarse" else len(levels), **HOME
+        )
         if granularity == "fine":
             start = _band(levels).repeat(n_models, 1)
         self.logits = Logits(n_copies, gate, start)
@@ -63,7 +65,7 @@ class DenseWeighting(nn.Module):
         return self.logits(self.gate(x) if self.gate else None).softmax(2)
 
 
-class SeparableWeighting(nn.Module):
+class SeparableWeighting(Module):
     """Local, fine weights softmax_j(a[j, τ](x)) · softmax_ν(G[j, ν, τ] + b[j, ν](x)).
 
     The second softmax is a ratio of two matrix products, so no tensor has an entry for
@@ -78,9 +80,13 @@ class SeparableWeighting(nn.Module):
         self.gate = gate
         self.register_buffer("basis", _cubics(levels))
         self.register_buffer("band", _band(levels))
-        self.model_logits = Logits(gate.n_copies, gate, torch.zeros(n_models, 4))
-        self.level_logits = Logits(gate.n_copies, gate, torch.zeros(n_models, 4))
-        self.coupling = nn.Parameter(torch.zeros(gate.n_copies, n_models, 4, 4))
+        self.model_logits = Logits(
+            gate.n_copies, gate, torch.zeros(n_models, 4, **HOME)
+        )
+        self.level_logits = Logits(
+            gate.n_copies, gate, torch.zeros(n_models, 4, **HOME)
+        )
+        self.coupling = nn.Parameter(torch.zeros(gate.n_copies, n_models, 4, 4, **HOME))
 
     def forward(self, forecasts: Tensor, x: Tensor) -> Tensor:
         model_weights, tilt, kernel = self._factors(x)
@@ -107,19 +113,18 @@ class SeparableWeighting(nn.Module):
 
 
 def _scores(levels: FloatArray) -> Tensor:
-    return torch.special.ndtri(torch.tensor(levels)).float()
+    return torch.special.ndtri(torch.tensor(levels, device="cpu")).float()
 
 
 def _band(levels: FloatArray) -> Tensor:
     """Return (m_in, m_out) logits that draw each level from the levels near it."""
     scores = _scores(levels)
     # Without each level's cell, the crowded middle would pull the tails inward.
-    cells = torch.gradient(scores)[0] if len(scores) > 1 else torch.ones(1)
+    cells = torch.gradient(scores)[0] if len(scores) > 1 else torch.ones(1, **HOME)
     closeness = -0.5 * ((scores[:, None] - scores) / _BAND_WIDTH) ** 2
     # Bounded, so that training can still bring in a neighbour on a coarse grid.
-    floor = (
-        -4.0 * (torch.arange(len(scores))[:, None] - torch.arange(len(scores))).abs()
-    )
+    places = torch.arange(len(scores), **HOME)
+    floor = -4.0 * (places[:, None] - places).abs()
     return (cells.clamp(min=1e-9).log()[:, None] + closeness.maximum(floor)).clamp(
         min=-30
     )

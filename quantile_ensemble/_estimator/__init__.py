@@ -1,0 +1,1 @@
+"""What every estimator needs: parameters, docstrings, tasks and saved formats."""

@@ -1,0 +1,147 @@
+"""Hyperparameters are dataclass fields, and their annotations say what is valid."""
+
+import dataclasses
+import math
+from collections.abc import Callable
+from functools import cache
+from numbers import Integral, Real
+from types import NoneType, SimpleNamespace, UnionType
+from typing import (
+    Annotated,
+    Any,
+    Literal,
+    NamedTuple,
+    TypeAlias,
+    Union,
+    get_args,
+    get_origin,
+    get_type_hints,
+)
+
+import numpy as np
+
+
+class Rule(NamedTuple):
+    """A test of a value, and the words for what passes it."""
+
+    description: str
+    accepts: Callable[[Any], bool]
+
+
+def _number(kind: type, description: str, test: Callable[[Any], bool]) -> Rule:
+    return Rule(
+        description,
+        lambda v: isinstance(v, kind) and not isinstance(v, bool) and bool(test(v)),
+    )
+
+
+_COUNT = _number(Integral, "an integer of at least 1", lambda v: v >= 1)
+_SEVERAL = _number(Integral, "an integer of at least 2", lambda v: v >= 2)
+_POSITIVE = _number(Real, "a positive number", lambda v: 0 < v < math.inf)
+_NON_NEGATIVE = _number(Real, "a number of at least 0", lambda v: 0 <= v < math.inf)
+_PART = _number(Real, "a number in (0, 1)", lambda v: 0 < v < 1)
+_RATE = _number(Real, "a number in [0, 1)", lambda v: 0 <= v < 1)
+_SHARE = _number(Real, "a number in (0, 1]", lambda v: 0 < v <= 1)
+_JOBS = _number(Integral, "an integer other than 0", lambda v: v != 0)
+_SEED = _number(Integral, "an integer in [0, 2**32)", lambda v: 0 <= v < 2**32)
+_VERBOSITY = Rule(
+    "an integer of at least 0", lambda v: isinstance(v, Integral) and int(v) >= 0
+)
+_SPLITTER = Rule(
+    "a splitter, or a list of (train, test) indices",
+    lambda v: not isinstance(v, str) and (hasattr(v, "split") or np.iterable(v)),
+)
+_REGRESSOR = Rule(
+    "an instance of a regressor",
+    lambda v: hasattr(v, "fit") and not isinstance(v, type),
+)
+
+Count: TypeAlias = Annotated[int, _COUNT]
+Several: TypeAlias = Annotated[int, _SEVERAL]
+Positive: TypeAlias = Annotated[float, _POSITIVE]
+NonNegative: TypeAlias = Annotated[float, _NON_NEGATIVE]
+Part: TypeAlias = Annotated[float, _PART]
+Rate: TypeAlias = Annotated[float, _RATE]
+Share: TypeAlias = Annotated[float, _SHARE]
+Verbosity: TypeAlias = Annotated[int, _VERBOSITY]
+Regressor: TypeAlias = Annotated[Any, _REGRESSOR]
+Auto: TypeAlias = Literal["auto"]
+Jobs: TypeAlias = Annotated[int, _JOBS] | None
+Seed: TypeAlias = Annotated[int, _SEED] | np.random.RandomState | None
+Folds: TypeAlias = Several | Annotated[Any, _SPLITTER]
+
+
+def _rule(hint: Any) -> Rule:
+    origin, arguments = get_origin(hint), get_args(hint)
+    if origin is Annotated:
+        return arguments[1]
+    if origin is Literal:
+        return Rule(
+            " or ".join(map(repr, arguments)),
+            lambda v: isinstance(v, str) and v in arguments,
+        )
+    if origin in (Union, UnionType):
+        rules = [_rule(argument) for argument in arguments]
+        return Rule(
+            ", or ".join(rule.description for rule in rules),
+            lambda v: any(rule.accepts(v) for rule in rules),
+        )
+    if hint is bool:
+        return Rule("True or False", lambda v: isinstance(v, bool | np.bool_))
+    if hint is NoneType:
+        return Rule("None", lambda v: v is None)
+    if hint is Any:
+        return Rule("anything", lambda v: True)
+    return Rule(f"a {hint.__name__}", lambda v: isinstance(v, hint))
+
+
+@cache
+def _rules(cls: Any) -> dict[str, Rule]:
+    hints = get_type_hints(cls, include_extras=True)
+    return {field.name: _rule(hints[field.name]) for field in dataclasses.fields(cls)}
+
+
+def resolve_auto(estimator: Any, **automatic: Any) -> SimpleNamespace:
+    """Return all the hyperparameters, with each "auto" replaced by what it stands for.
+
+    A function in the place of a value is called only if that value is needed.
+    """
+    settings = {
+        f.name: getattr(estimator, f.name) for f in dataclasses.fields(estimator)
+    }
+    for name, value in automatic.items():
+        if isinstance(settings.get(name), str) and settings[name] == "auto":
+            settings[name] = value() if callable(value) else value
+    return SimpleNamespace(**settings)
+
+
+def check_value(name: str, value: Any, hint: Any) -> None:
+    """Refuse a value that its annotation does not allow."""
+    _enforce(name, value, _rule(hint))
+
+
+def check_fields(estimator: Any) -> None:
+    """Refuse any hyperparameter that its annotation does not allow."""
+    cls: Any = type(estimator)
+    for name, rule in _rules(cls).items():
+        _enforce(f"{name} of {cls.__name__}", getattr(estimator, name), rule)
+
+
+def _enforce(name: str, value: Any, rule: Rule) -> None:
+    if not rule.accepts(value):
+        raise ValueError(f"{name} must be {rule.description}; got {value!r}.")
+
+
+def check_bounds(bounds: Any) -> tuple[float, float]:
+    """Return the least and the greatest value that the target can take."""
+    pair: Any = (None, None) if bounds is None else bounds
+    if np.shape(pair) == (2,):
+        low = -math.inf if pair[0] is None else pair[0]
+        high = math.inf if pair[1] is None else pair[1]
+        are_numbers = isinstance(low, Real) and isinstance(high, Real)
+        if are_numbers and float(low) < float(high):
+            return float(low), float(high)
+    raise ValueError(
+        "bounds must be (low, high) with low < high, and None for an open side; "
+        f"got {bounds!r}."
+    )

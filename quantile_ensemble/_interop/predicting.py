@@ -1,0 +1,84 @@
+"""Get quantiles from any model that has them, however it is wrapped."""
+
+from typing import Any
+
+import numpy as np
+from sklearn.utils.validation import check_is_fitted
+
+from quantile_ensemble._interop.fitting import is_ours
+from quantile_ensemble._interop.libraries import keeps_our_contract
+from quantile_ensemble._interop.wrappers import ask_through, innermost, reach_final_step
+from quantile_ensemble._maths.levels import check_levels
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import Estimator, FloatArray, Table
+
+
+def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> FloatArray:
+    """Predict quantiles from a model, however it is wrapped.
+
+    This reaches through any nesting of ``Pipeline``, the search classes,
+    ``TransformedTargetRegressor`` and ``FrozenEstimator``.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted quantile regressor, bare or wrapped.
+    X : table of shape (n_samples, n_features)
+        The rows, as the outermost wrapper takes them.
+    quantiles : array-like of float, default=None
+        The levels, in any order. None means those that the model was fitted to.
+
+    Returns
+    -------
+    ndarray of shape (n_samples, n_levels)
+        The quantiles, one column for each level.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.decomposition import PCA
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from quantile_ensemble import ExtraTreesQuantileRegressor, predict_quantiles
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = make_pipeline(PCA(5), ExtraTreesQuantileRegressor()).fit(X, y)
+    >>> predict_quantiles(model, X[:3], [0.1, 0.9]).shape
+    (3, 2)
+    """
+    model, X = reach_final_step(model, X)
+    if quantiles is None and model is innermost(model):
+        return _ask(model, X, None)
+    levels = fitted_levels(model) if quantiles is None else check_levels(quantiles)
+    return ask_through(model, X, levels, _ask)
+
+
+def finite_quantiles(model: Estimator, X: Table, levels: FloatArray) -> FloatArray:
+    """Predict quantiles to score or combine, with no conformal level unbounded."""
+    if isinstance(X, TypedTable) and not is_ours(model):
+        X = X.raw
+    return np.asarray(ask_through(model, X, levels, _ask_finite), dtype=np.float64)
+
+
+def fitted_levels(model: Estimator) -> FloatArray:
+    """Return the levels that a wrapped model was fitted to."""
+    inner = _require_quantiles(innermost(model))
+    check_is_fitted(inner)
+    return inner.quantiles_
+
+
+def _ask(model: Estimator, X: Table, levels: FloatArray | None) -> FloatArray:
+    return _require_quantiles(model).predict_quantiles(X, levels)
+
+
+def _ask_finite(model: Estimator, X: Table, levels: FloatArray) -> FloatArray:
+    if is_ours(model):
+        return model._finite_quantiles(X, levels)
+    return _ask(model, X, levels)
+
+
+def _require_quantiles(model: Estimator) -> Estimator:
+    if not keeps_our_contract(model):
+        raise TypeError(
+            f"{type(model).__name__} has no predict_quantiles(X, quantiles): wrap it "
+            "in QuantileAdapter."
+        )
+    return model

@@ -1,0 +1,118 @@
+"""Typed columns, as a table that another library's model can take."""
+
+from importlib.util import find_spec
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+
+from quantile_ensemble._interop import libraries
+from quantile_ensemble._interop.wrappers import innermost
+from quantile_ensemble._tables.containers import as_frame
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.encoding import TableEncoder
+from quantile_ensemble._tables.labels import Labels
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import Estimator, FloatArray, Table
+
+# scikit-learn's boosting takes no more.
+_MAX_CATEGORIES = 254
+
+
+class ForeignView:
+    """Each of the user's columns keeps its name and its place.
+
+    What does not fit there, such as a date's weekday or more one-hot columns, follows
+    the last column. A model whose settings speak of the columns gets nothing extra.
+    """
+
+    def fit_transform(
+        self, model: Estimator, data: Data, rng: np.random.Generator
+    ) -> Table:
+        """Decide what the model gets, and return the training rows in that form."""
+        schema, final = data.X.schema, innermost(model)
+        is_strict, has_pandas = libraries.speaks_of_columns(model), find_spec("pandas")
+        self.encoder = TableEncoder(standardize=False)
+        encoded, outputs = self.encoder.fit_transform(data, rng), self.encoder.outputs()
+
+        is_named = all(isinstance(name, str) for name in schema.columns)
+        as_text = libraries.text_columns(final)
+        self.keeps_gaps = libraries.takes_categories(final) or bool(as_text)
+        # How each column of labels is passed, unless it is encoded.
+        self.forms: dict[int, str] = {}
+        for column, reader in enumerate(schema.readers):
+            if has_pandas and (column in as_text or schema.columns[column] in as_text):
+                self.forms[column] = "text"
+            elif isinstance(reader, Labels) and reader.labels:
+                if has_pandas and libraries.takes_categories(final):
+                    if is_strict or len(reader.labels) < _MAX_CATEGORIES:
+                        self.forms[column] = "category"
+                elif is_strict:
+                    self.forms[column] = "code"
+
+        self.first: dict[int, int] = {}
+        for position, output in enumerate(outputs):
+            self.first.setdefault(output.column, position)
+        self.extras = [
+            position
+            for position, (column, _, marks_gaps) in enumerate(outputs)
+            if not (is_strict or position == self.first[column] or column in self.forms)
+            and not (marks_gaps and self.keeps_gaps)
+        ]
+
+        self.names: list[Any] = list(range(len(schema.readers) + len(self.extras)))
+        if is_named:
+            described = self.encoder.feature_names(schema.columns)
+            names = schema.columns + [described[i] for i in self.extras]
+            self.names = _acceptable(names, libraries.forbidden_characters(final))
+        self.backend: Any = None
+        if is_named or {"text", "category"} & set(self.forms.values()):
+            own = None if has_pandas else as_frame(data.X.source).implementation.value
+            self.backend = own or "pandas"
+        return self._arrange(data.X, encoded)
+
+    def transform(self, X: TypedTable) -> Table:
+        """Return new rows in the form of the training rows."""
+        return self._arrange(X, self.encoder.transform(X))
+
+    def _arrange(self, X: TypedTable, encoded: FloatArray) -> Table:
+        columns = [self._column(X, i, encoded) for i in range(X.shape[1])]
+        columns += list(encoded[:, self.extras].T)
+        if self.backend is None:
+            return np.column_stack(columns)
+        named = dict(zip(self.names, columns, strict=True))
+        if self.backend != "pandas":
+            return nw.from_dict(named, backend=self.backend).to_native()
+        import pandas as pd
+
+        return pd.DataFrame(named)
+
+    def _column(self, X: TypedTable, column: int, encoded: FloatArray) -> Any:
+        values, reader = X.values[:, column], X.schema.readers[column]
+        form = self.forms.get(column)
+        if form == "text":
+            return values.astype(str).astype(object)
+        if form == "code":
+            return np.nan_to_num(values, nan=-1)
+        if form == "category" and isinstance(reader, Labels):
+            import pandas as pd
+
+            # Labels that fit did not know count as missing.
+            codes = np.where(values < len(reader.labels), values, -1).astype(int)
+            return pd.Categorical.from_codes(codes, list(reader.labels))
+        if column not in self.first:
+            return np.zeros(len(values))
+        own = encoded[:, self.first[column]]
+        has_gaps = self.keeps_gaps and not isinstance(reader, Labels)
+        return np.where(np.isnan(values), np.nan, own) if has_gaps else own
+
+
+def _acceptable(names: list[str], forbidden: str) -> list[str]:
+    """Replace the characters that a library refuses, and keep the names distinct."""
+    result: dict[str, None] = {}
+    for name in names:
+        name = name.translate(str.maketrans(forbidden, "_" * len(forbidden)))
+        while name in result:
+            name += "_"
+        result[name] = None
+    return list(result)

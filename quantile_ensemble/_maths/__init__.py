@@ -1,0 +1,1 @@
+"""Pure mathematics on arrays, behind the public modules."""

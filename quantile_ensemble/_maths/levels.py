@@ -1,0 +1,147 @@
+"""Quantile levels, and the distribution that quantiles at those levels describe.
+
+Between and beyond the known levels, a quantile function is taken to be linear in
+the normal score Φ⁻¹(τ). That is exact for a normal distribution.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from quantile_ensemble._typing import FloatArray, Rows
+
+MAX_LEVELS = 10_000
+# Levels, or cumulative probabilities, that differ by rounding alone.
+TOLERANCE = 1e-12
+
+
+def check_levels(quantiles: Any) -> FloatArray:
+    """Return levels, given in any order, as a new 1-D array."""
+    advice = (
+        "quantiles must be levels strictly between 0 and 1, such as [0.1, 0.5, 0.9]"
+    )
+    try:
+        levels = np.array(quantiles, dtype=np.float64, ndmin=1)
+    except (TypeError, ValueError):
+        raise ValueError(f"{advice}; got {quantiles!r}.") from None
+    if levels.ndim != 1 or not levels.size or not np.all((levels > 0) & (levels < 1)):
+        raise ValueError(f"{advice}; got {quantiles!r}.")
+    if len(levels) > MAX_LEVELS:
+        raise ValueError(
+            f"quantiles has {len(levels)} levels, and the limit is {MAX_LEVELS}. Use "
+            "fewer: levels between the fitted ones are interpolated."
+        )
+    return levels
+
+
+def check_grid(quantiles: Any) -> FloatArray:
+    """Return the levels to fit: strictly increasing, and 0.01 to 0.99 for None."""
+    if quantiles is None:
+        return np.arange(1, 100) / 100
+    levels = check_levels(quantiles)
+    if np.any(np.diff(levels) <= TOLERANCE):
+        raise ValueError(
+            "quantiles must be strictly increasing: sort them and remove repeats; "
+            f"got {quantiles!r}."
+        )
+    return levels
+
+
+def refine(levels: FloatArray) -> FloatArray:
+    """Add each half percent from 0.01 to 0.99, unless there is a single level."""
+    if len(levels) == 1:
+        return levels
+    usual = np.arange(2, 199) / 200
+    return np.union1d(levels, usual[~is_among(levels, usual)])
+
+
+def interval_levels(coverage: float) -> FloatArray:
+    """Return the two levels that bound the central interval."""
+    if not (isinstance(coverage, float | np.floating) and 0 < coverage < 1):
+        raise ValueError(
+            f"coverage must be strictly between 0 and 1, such as 0.8; got {coverage!r}."
+        )
+    return np.round([(1 - float(coverage)) / 2, (1 + float(coverage)) / 2], 15)
+
+
+def distinct(levels: FloatArray) -> tuple[FloatArray, Rows]:
+    """Return the distinct levels in order, and each given one's place among them."""
+    ordered = np.sort(levels)
+    grid = ordered[np.diff(ordered, prepend=-1) > TOLERANCE]
+    return grid, nearest(grid, levels)
+
+
+def nearest(levels: FloatArray, wanted: FloatArray) -> Rows:
+    """Find the nearest of the increasing ``levels`` to each wanted level."""
+    return np.searchsorted((levels[1:] + levels[:-1]) / 2, wanted - TOLERANCE)
+
+
+def is_among(levels: FloatArray, wanted: FloatArray) -> np.ndarray:
+    """Tell which wanted levels are among the increasing ``levels``."""
+    return np.abs(levels[nearest(levels, wanted)] - wanted) <= TOLERANCE
+
+
+def median_index(levels: FloatArray) -> int:
+    """Find the level nearest to 0.5."""
+    return int(nearest(levels, np.array([0.5]))[0])
+
+
+def sweep_outward(q: FloatArray, middle: int) -> FloatArray:
+    """Run the maximum up from a column, and the minimum down, skipping over NaN."""
+    lower = np.fmin.accumulate(q[..., middle::-1], axis=-1)
+    upper = np.fmax.accumulate(q[..., middle:], axis=-1)
+    return np.concatenate([lower[..., :0:-1], upper], axis=-1)
+
+
+def require_distribution(levels: FloatArray) -> None:
+    """Refuse to make up a distribution from a single level."""
+    if len(levels) == 1:
+        raise ValueError(
+            f"The model knows the single level {levels[0]:g}, which tells nothing of "
+            "other levels. Fit it with two or more quantiles."
+        )
+
+
+def interpolate(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> FloatArray:
+    """Carry quantiles of shape (n, m) from ``levels`` to the ``wanted`` levels."""
+    result = q[:, nearest(levels, wanted)]
+    is_new = ~is_among(levels, wanted)
+    if is_new.any():
+        result[:, is_new] = quantile_function(q, levels, wanted[None, is_new])
+    return result
+
+
+def quantile_function(q: FloatArray, levels: FloatArray, at: FloatArray) -> FloatArray:
+    """Evaluate each row's quantile function at levels of shape (n, k) or (1, k)."""
+    require_distribution(levels)
+    scores = ndtri(levels)
+    left = np.clip(np.searchsorted(levels, at) - 1, 0, len(levels) - 2)
+    share = (ndtri(at) - scores[left]) / (scores[left + 1] - scores[left])
+    low, high = (np.take_along_axis(q, left + step, axis=1) for step in (0, 1))
+    with np.errstate(invalid="ignore"):
+        between = low + share * (high - low)
+    # Next to an infinite conformal bound, nothing finite is guaranteed either.
+    return np.where(np.isnan(between), np.where(np.isinf(low), low, high), between)
+
+
+def cdf(q: FloatArray, levels: FloatArray, y: FloatArray) -> FloatArray:
+    """Return P(Y ≤ y) for each row of non-decreasing quantiles."""
+    require_distribution(levels)
+    scores = ndtri(levels)
+    rows = np.arange(len(q))
+    left = np.clip((q <= y[:, None]).sum(axis=1) - 1, 0, len(levels) - 2)
+    low, high = q[rows, left], q[rows, left + 1]
+    with np.errstate(all="ignore"):
+        share = (y - low) / (high - low)
+    share = np.select(
+        [np.isinf(low), low == high], [1.0, np.where(y < low, -np.inf, np.inf)], share
+    )
+    return ndtr(scores[left] + share * (scores[left + 1] - scores[left]))
+
+
+def empirical_quantiles(
+    values: FloatArray, levels: FloatArray, weight: FloatArray | None = None
+) -> FloatArray:
+    """Return the least values whose share of the weight reaches each level."""
+    return np.quantile(values, levels, weights=weight, method="inverted_cdf")

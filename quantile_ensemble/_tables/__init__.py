@@ -1,0 +1,1 @@
+"""Tables: reading their cells, the schema, encoding and splits."""

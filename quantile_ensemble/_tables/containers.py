@@ -1,0 +1,94 @@
+"""One way to handle data frames, arrays, lists and sparse matrices."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import narwhals.stable.v2 as nw
+import numpy as np
+from scipy.sparse import issparse
+from sklearn.utils import check_array
+
+from quantile_ensemble._typing import FloatArray, Rows, Table
+
+# Past this, a float cannot tell neighbouring integers apart.
+EXACT_INTEGERS = 2**53
+
+
+def as_frame(X: Table) -> Any:
+    """Return narwhals' view of a data frame, and None for any other table."""
+    frame = nw.from_native(X, eager_only=True, pass_through=True)
+    return frame if isinstance(frame, nw.DataFrame) else None
+
+
+def check_table(X: Any) -> Table:
+    """Return a data frame as it is, and anything else as a 2-D array or CSR matrix."""
+    if as_frame(X) is not None:
+        if 0 in X.shape:
+            raise ValueError(
+                f"X needs at least one row and column; got shape {X.shape}."
+            )
+        return X
+    if hasattr(X, "collect"):
+        raise TypeError("X is a lazy frame: pass X.collect().")
+    if np.ma.isMaskedArray(X):
+        X = X.tolist()  # With None for each masked cell.
+    if isinstance(X, list | tuple):
+        array = np.asarray(X)
+        # NumPy would turn the numbers of a mixed list into text.
+        X = np.array(X, dtype=object) if array.dtype.kind in "US" else array
+    return check_array(
+        X, accept_sparse="csr", dtype=None, ensure_all_finite=False, input_name="X"
+    )
+
+
+def column_names(X: Table) -> tuple[Any, ...] | None:
+    """Return the names of a frame's columns, of whatever type."""
+    frame = as_frame(X)
+    return None if frame is None else tuple(frame.columns)
+
+
+def as_numbers(X: Table) -> FloatArray | None:
+    """Return a table of nothing but plain numbers as floats, and else None."""
+    if (frame := as_frame(X)) is not None:
+        if not all(t.is_float() or t.is_integer() for t in frame.schema.dtypes()):
+            return None
+        X = frame.to_numpy()
+    X = densify(X)
+    if X.dtype.kind not in "biuf":
+        return None
+    values = np.asarray(X, dtype=np.float64)
+    may_be_integers = frame is not None or X.dtype.kind in "iu"
+    if may_be_integers and (np.abs(values) >= EXACT_INTEGERS).any():
+        return None
+    return values
+
+
+def take_rows(X: Table, rows: Rows | slice) -> Table:
+    """Select rows by position."""
+    frame = as_frame(X)
+    return X[rows] if frame is None else frame[rows].to_native()
+
+
+def take_columns(X: Table, columns: slice) -> Table:
+    """Select columns by position."""
+    frame = as_frame(X)
+    return X[:, columns] if frame is None else frame[:, columns].to_native()
+
+
+def chunks(X: Table, size: int) -> Iterator[tuple[slice, Table]]:
+    """Yield the positions and the rows of consecutive parts of a table."""
+    for start in range(0, X.shape[0], size):
+        rows = slice(start, start + size)
+        yield rows, X if X.shape[0] <= size else take_rows(X, rows)
+
+
+def densify(X: Table) -> Table:
+    """Expand a sparse matrix, unless that would exhaust a laptop's memory."""
+    if not issparse(X):
+        return X
+    if X.shape[0] * X.shape[1] > 2**28:
+        raise ValueError(
+            f"A sparse X of shape {X.shape} is past the limit of 2**28 cells. Put "
+            "TruncatedSVD or a feature selector ahead of the model in a Pipeline."
+        )
+    return X.toarray()

@@ -1,0 +1,63 @@
+"""The rows that a model is fitted on, kept together."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from quantile_ensemble._tables.containers import take_rows
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import FloatArray, Rows
+
+
+@dataclass(frozen=True, eq=False)
+class Data:
+    """A table, its target, and the optional weights and groups of its rows."""
+
+    X: Any  # A TypedTable, or the table that a model has made of it.
+    y: FloatArray
+    sample_weight: FloatArray | None = None
+    groups: np.ndarray | None = None
+    # How many of the user's rows each one stands for, if that is all its weight says.
+    copies: Rows | None = None
+    # Which of the user's rows these are, if some were left out.
+    kept: np.ndarray | None = None
+    # More rows, with no target, for the crossing penalty.
+    unlabeled: Any = None
+
+    def __len__(self) -> int:
+        return len(self.y)
+
+    def __sizeof__(self) -> int:
+        # joblib's Dask backend sends an argument that looks large only once.
+        return 1024 + 8 * len(self) * self.X.shape[1]
+
+    @property
+    def weight(self) -> FloatArray:
+        """The weights, scaled to a mean of one."""
+        if self.sample_weight is None:
+            return np.ones(len(self))
+        relative = self.sample_weight / self.sample_weight.max()
+        return relative / relative.mean()
+
+    def take(self, rows: Rows) -> "Data":
+        """Select rows by position."""
+        is_typed = isinstance(self.X, TypedTable)
+
+        def pick(vector: Any) -> Any:
+            return None if vector is None else vector[rows]
+
+        return Data(
+            self.X.take(rows) if is_typed else take_rows(self.X, rows),
+            self.y[rows],
+            pick(self.sample_weight),
+            pick(self.groups),
+            pick(self.copies),
+            unlabeled=self.unlabeled,
+        )
+
+    def thinned(self, n_rows: int) -> "Data":
+        """Select at most so many rows, evenly spaced."""
+        if len(self) <= n_rows:
+            return self
+        return self.take(np.arange(n_rows) * len(self) // n_rows)

@@ -1,0 +1,258 @@
+"""Columns of numbers, typed or written out in any of the usual ways."""
+
+import re
+from collections import Counter
+from dataclasses import dataclass
+from typing import ClassVar, NamedTuple
+
+import numpy as np
+
+from quantile_ensemble._tables import units
+from quantile_ensemble._tables.cells import Cells, Shape
+from quantile_ensemble._tables.containers import EXACT_INTEGERS
+from quantile_ensemble._tables.readers import Reader, mostly_read, quote, report_strays
+from quantile_ensemble._typing import FloatArray
+
+_NUMBER = re.compile(
+    rf"""(?P<before>[-+(\ ]*) (?P<currency>{units.CURRENCY})? (?P<between>[-+(\ ]*)
+    (?P<number>(?P<digits>[.,]?\d(?:[\d.,'\ ]*\d)?\.?) (?:e[-+]?\d+)?) (?P<close>[-)]?)
+    \ ?(?P<unit>(?!{units.CURRENCY})(?:[^\W\d]|[%‰°/"'])[^\d()+<>-]{{0,15}}?[23]?)??
+    \ ?(?P<suffix>(?<![a-z]){units.CURRENCY})? (?P<after>[-)]?)""",
+    re.VERBOSE,
+)
+# By decimal mark. Groups of two digits are India's.
+_DIGITS = {
+    mark: re.compile(rf"(\d*|\d{{1,3}}([{other}' ])(\d{{2,3}}\2)*\d{{3}})(\{mark}\d*)?")
+    for mark, other in (".,", ",.")
+}
+_WORDS = {"true": 1.0, "false": 0.0} | {
+    sign + word: float(f"{sign}inf")
+    for sign in ("", "+", "-")
+    for word in ("inf", "infinity")
+}
+
+
+class _Spelling(NamedTuple):
+    """How the cells of one shape write a number."""
+
+    shape: Shape
+    span: tuple[int, int]
+    sign: int
+    marks: str  # The decimal marks under which the digits make sense.
+    currency: str
+    unit: str
+
+    @property
+    def digits(self) -> str:
+        return self.shape.texts[0][slice(*self.span)]
+
+    @property
+    def is_ambiguous(self) -> bool:
+        return len(self.marks) == 2 and ("." in self.digits or "," in self.digits)
+
+    def parse(self, decimal: str) -> FloatArray:
+        start, stop = self.span
+        text = "\n".join([text[start:stop] for text in self.shape.texts])
+        mark = decimal if decimal in self.marks else self.marks
+        for separator in ".,' ".replace(mark, ""):
+            text = text.replace(separator, "")
+        return self.sign * np.array(text.replace(",", ".").split("\n"), dtype=float)
+
+
+@dataclass(frozen=True)
+class Numbers(Reader):
+    """Numbers, booleans or durations. No ``decimal`` means that fit saw no text."""
+
+    decimal: str = ""
+    currency: str = ""
+    unit: str = ""
+    # Taken off integers that a float could not tell apart.
+    origin: int = 0
+
+    kind: ClassVar[str] = "number"
+
+    def read(self, cells: Cells, doubts: list[str]) -> FloatArray:
+        """Return the numbers, in the column's unit."""
+        values = cells.values
+        if values.dtype.kind == "M":
+            raise ValueError(
+                f"{cells.title} must hold numbers, but holds dates. Check that the "
+                "columns are in the order used in fit."
+            )
+        if values.dtype.kind == "m":
+            return values / np.timedelta64(1, "s")
+        if self.unit == "%" and cells.is_typed and not np.isnan(values).all():
+            doubts.append(
+                f"{cells.title} held percents such as '12%' in fit, and now holds bare "
+                "numbers, so 12 is read as 12%. Write them with the sign again."
+            )
+        if cells.is_typed and not self.origin:
+            return values.astype(np.float64)
+        spellings = _spellings(cells)
+        numbers = self._parse(cells, spellings, self._decimal_for(cells, spellings))
+        report_strays(cells, numbers, "numbers", doubts, allowed=bool(self.decimal))
+        if self.origin:
+            numbers -= self.origin
+            for i, text in enumerate(cells.texts):
+                if text.lstrip("-").isdecimal():
+                    numbers[i] = int(text) - self.origin
+        return numbers[cells.distinct.codes]
+
+    def describe(self) -> tuple[str, str]:
+        """Return the format and the unit, for people."""
+        written = {".": "1,234.5", ",": "1.234,5"}.get(self.decimal, "")
+        return written, f"{self.currency} {self.unit}".strip()
+
+    def _decimal_for(self, cells: Cells, spellings: list[_Spelling]) -> str:
+        """Keep the mark of the fit, and refuse cells that it may misread."""
+        decimal, is_sure = _decimal_mark(spellings, self.decimal)
+        if not is_sure or decimal != (self.decimal or decimal):
+            for spelling in filter(lambda s: s.is_ambiguous, spellings):
+                raise ValueError(
+                    f"{cells.title} is not written as it was in fit, which leaves "
+                    f"{quote(cells, spelling.shape.positions)} ambiguous. Use one "
+                    "decimal mark, or convert the column to numbers."
+                )
+        return decimal
+
+    def _parse(
+        self, cells: Cells, spellings: list[_Spelling], decimal: str
+    ) -> FloatArray:
+        numbers = cells.distinct.numbers.copy()
+        for shape in cells.shapes:
+            if shape.texts[0] in _WORDS:
+                numbers[shape.positions] = _WORDS[shape.texts[0]]
+        for spelling in spellings:
+            factor = units.conversions([spelling.unit], self.unit)
+            currencies = {spelling.currency, self.currency} - {""}
+            if factor is not None and len(currencies) < 2:
+                values = spelling.parse(decimal) * factor[spelling.unit]
+                numbers[spelling.shape.positions] = values
+        return numbers
+
+
+@dataclass(frozen=True)
+class Encoded(Numbers):
+    """Numbers that this package made for a model, and that need no more encoding."""
+
+
+def guess_numbers(cells: Cells, doubts: list[str]) -> tuple[Numbers, FloatArray] | None:
+    """Decide the format of a column of numbers and read it, or return None."""
+    if cells.is_typed:
+        reader = Numbers(origin=_origin(cells, cells.values))
+        return reader, reader.read(cells, doubts)
+    preview = cells.preview()
+    n_matches = sum(len(s.shape.texts) for s in _spellings(preview))
+    if sum(shape.n_rows for shape in preview.shapes) > 20 + 2 * n_matches:
+        return None
+    spellings = _spellings(cells)
+    if (unit := _unit(cells, spellings, doubts)) is None:
+        return None
+    decimal, is_sure = _decimal_mark(spellings)
+    # Cells that are numbers already, or booleans, tell nothing of a written format.
+    is_written = any(shape.texts[0] not in _WORDS for shape in cells.shapes)
+    reader = Numbers(decimal if is_written else "", *unit)
+    numbers = reader._parse(cells, spellings, decimal)
+    if not mostly_read(cells, numbers):
+        return None
+    if origin := _origin(cells, numbers):
+        reader = Numbers(reader.decimal, *unit, origin)
+        return reader, reader.read(cells, doubts)
+    report_strays(cells, numbers, "numbers", doubts, allowed=True)
+    if not is_sure:
+        first = next(s for s in spellings if s.is_ambiguous).shape.positions[:1]
+        doubts.append(
+            f"{cells.title} is ambiguous: in {quote(cells, first)} the mark may be a "
+            f"decimal or a thousands separator. It is read as {numbers[first[0]]:g}. "
+            "Convert the column to numbers, for example by read_csv's `thousands` or "
+            "`decimal`."
+        )
+    return reader, numbers[cells.distinct.codes]
+
+
+def _spellings(cells: Cells) -> list[_Spelling]:
+    found = []
+    for shape in cells.shapes:
+        if not (match := _NUMBER.fullmatch(shape.texts[0])):
+            continue
+        marks = "".join(m for m in ".," if _DIGITS[m].fullmatch(match["digits"]))
+        signs = "".join(match.group("before", "between", "close", "after"))
+        signs = signs.replace(" ", "")
+        if marks and signs in ("", "+", "-", "()"):
+            spelling = _Spelling(
+                shape,
+                match.span("number"),
+                1 if signs in ("", "+") else -1,
+                marks,
+                units.plain_currency(match["currency"] or match["suffix"] or ""),
+                units.plain_unit(match["unit"] or ""),
+            )
+            found.append(spelling)
+    return found
+
+
+def _decimal_mark(spellings: list[_Spelling], known: str = "") -> tuple[str, bool]:
+    """Return the decimal mark that the whole column points to, and if it is sure."""
+    votes: Counter[str] = Counter()
+    ambiguous = [s for s in spellings if s.is_ambiguous]
+    for spelling in spellings:
+        if len(spelling.marks) == 1:
+            votes[spelling.marks] += spelling.shape.n_rows
+    separators = ["," if "," in s.digits else "." for s in ambiguous]
+    for spelling, separator in zip(ambiguous, separators, strict=True):
+        if any(text[spelling.span[0]] == "0" for text in spelling.shape.texts):
+            votes[separator] += 1  # Nobody writes 0,123 for 123.
+    if votes:
+        return votes.most_common(1)[0][0], len(votes) == 1 or not ambiguous
+    if known or not ambiguous:
+        return known or ".", True
+    # Beside 987, many cells like 1,234 and none like 1,23 show a thousands separator.
+    n_ambiguous = sum(len(s.shape.texts) for s in ambiguous)
+    is_grouped = len(ambiguous) < len(spellings) and n_ambiguous >= 20
+    if set(separators) == {"."}:
+        return ("," if is_grouped else "."), True
+    return ".", is_grouped and set(separators) == {","}
+
+
+def _unit(
+    cells: Cells, spellings: list[_Spelling], doubts: list[str]
+) -> tuple[str, str] | None:
+    """Return the column's currency and unit, or None if its cells share none."""
+    by_unit: Counter[str] = Counter()
+    by_currency: Counter[str] = Counter()
+    for spelling in spellings:
+        by_unit[spelling.unit] += spelling.shape.n_rows
+        by_currency[spelling.currency] += spelling.shape.n_rows
+    del by_currency[""]
+    unit = units.common_unit([name for name, _ in by_unit.most_common()])
+    currency = max(by_currency, key=by_currency.__getitem__, default="")
+    if by_unit[""] > 4 * by_unit[unit] and not units.is_known(unit or "-"):
+        unit = ""  # As in 1, 2, 3 and 3a.
+    fitting = sum(
+        s.shape.n_rows
+        for s in spellings
+        if units.conversions([s.unit], unit) and s.currency in ("", currency)
+    )
+    if fitting >= 0.95 * by_unit.total():
+        return currency, unit
+    written = [*by_currency, *(name for name in by_unit if name)]
+    if (
+        len(cells.texts) > 20
+        and len(written) < 10
+        and any(map(units.is_known, written))
+    ):
+        doubts.append(
+            f"{cells.title} mixes the units {written}, so it is read as labels. "
+            "Convert it to numbers in one unit, or give it a categorical dtype."
+        )
+    return None
+
+
+def _origin(cells: Cells, numbers: np.ndarray) -> int:
+    """Return the least of a column of huge integers, and zero for any other."""
+    if cells.values.dtype.kind in "bfmM":
+        return 0
+    present = numbers[np.isfinite(numbers)].astype(np.float64)
+    if not len(present) or np.abs(present).min() < EXACT_INTEGERS:
+        return 0
+    return min((int(text) for text in cells.texts if text.isdecimal()), default=0)

@@ -1,0 +1,100 @@
+"""The one reading of what the user passes to fit."""
+
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from quantile_ensemble._tables import vectors
+from quantile_ensemble._tables.containers import check_table, densify
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.labels import Labels
+from quantile_ensemble._tables.readers import warn_user
+from quantile_ensemble._tables.repeats import find_originals
+from quantile_ensemble._tables.schema import Schema, guess_schema
+from quantile_ensemble._tables.totals import find_empty, find_total
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import FloatArray, Rows, Table
+
+
+def read_data(
+    X: Table, y: Any, sample_weight: Any, groups: Any, *, needs_cells: bool = True
+) -> Data:
+    """Check the arguments of fit, choose the rows to learn from, and read them.
+
+    Without ``needs_cells`` only other people's models will look at the table, so what
+    we make of its cells is no reason to complain.
+    """
+    vectors.check_pairing(X, y=y, sample_weight=sample_weight, groups=groups)
+    X = check_table(X)
+    target, y = vectors.read_vector(y, "y", X.shape[0])
+    is_empty = find_empty(X, y)
+    vectors.refuse_gaps(~np.isfinite(y) & (~is_empty | is_empty.all()), "y")
+    notes = [f"{is_empty.sum()} empty rows were left out."] if is_empty.any() else []
+    weight = vectors.check_weights(sample_weight, len(y), is_empty)
+    kept = ~is_empty if weight is None else weight > 0
+
+    table = _select(TypedTable(Schema(None, ()), X), kept)
+    if (total := find_total(table.raw, y[kept])) is not None:
+        position = np.flatnonzero(kept)[total]
+        kept[position] = False
+        table = _select(TypedTable(table.schema, X), kept)
+        notes.append(f"The row at position {position} holds totals, and was left out.")
+        warn_user(f"{notes[-1]} Drop it before fit, or rename it if it is no total.")
+
+    doubts: list[str] = []
+    table.schema, table.parsed = guess_schema(table.raw, doubts)
+    if needs_cells:
+        if table.parsed is None:
+            table.parsed = densify(table.raw).astype(np.float64)
+        table.schema.refuse_infinity(table.parsed)
+        for doubt in doubts:
+            warn_user(doubt)
+    data = Data(
+        table,
+        y[kept],
+        None if weight is None else weight[kept],
+        vectors.check_groups(groups, kept),
+    )
+
+    if (originals := find_originals(_comparable(table), data.y)) is not None:
+        is_original = originals == np.arange(len(data))
+        kept[kept] = is_original
+        notes.append(f"{np.sum(~is_original)} repeated rows were merged into weights.")
+        data = _merge_copies(data, originals)
+    _forget_rare_labels(data.X)
+    data.X.schema = replace(data.X.schema, target=target, notes=tuple(notes))
+    return replace(data, kept=None if kept.all() else kept)
+
+
+def _select(table: TypedTable, kept: np.ndarray) -> TypedTable:
+    return table if kept.all() else table.take(np.flatnonzero(kept))
+
+
+def _comparable(table: TypedTable) -> FloatArray:
+    """Return the values, or a few mixtures of the columns of an unread sparse table."""
+    if table.parsed is not None:
+        return table.parsed
+    return table.raw @ np.random.default_rng(0).normal(size=(table.shape[1], 4))
+
+
+def _merge_copies(data: Data, originals: Rows) -> Data:
+    """Keep one of each set of copies, with the weight of them all."""
+    rows, copies = np.unique(originals, return_counts=True)
+    merged = data.take(rows)
+    if data.sample_weight is not None:
+        weight = np.bincount(originals, data.sample_weight)[rows].astype(np.float64)
+        return replace(merged, sample_weight=weight)
+    if np.ptp(copies) == 0:
+        return merged
+    return replace(merged, sample_weight=copies.astype(np.float64), copies=copies)
+
+
+def _forget_rare_labels(table: TypedTable) -> None:
+    """Leave no identifier in the schema, which is saved with the model."""
+    readers = list(table.schema.readers)
+    for position, reader in enumerate(readers):
+        if isinstance(reader, Labels):
+            codes = table.values[:, position]
+            readers[position], codes[:] = reader.without_rare(codes)
+    table.schema = replace(table.schema, readers=tuple(readers))

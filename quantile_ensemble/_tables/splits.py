@@ -1,0 +1,101 @@
+"""Folds and validation sets that respect groups, and are drawn from our own seed."""
+
+import copy
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit
+
+from quantile_ensemble._random import draw_seed
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._typing import Rows, Split
+
+
+def draw_folds(cv: Any, data: Data, rng: np.random.Generator) -> list[Split]:
+    """Draw the (train, test) rows of the user's ``cv``, once."""
+    seed = draw_seed(rng)
+    if isinstance(cv, Integral):
+        return _shuffled_folds(int(cv), data, seed)
+    if isinstance(cv, PredefinedSplit):
+        folds = _renumber(list(cv.split()), data)
+    elif hasattr(cv, "split"):
+        folds = list(_seeded(cv, seed).split(data.X.raw, data.y, data.groups))
+    else:
+        folds = _renumber(list(cv), data)
+    folds = [
+        (np.asarray(train), np.asarray(test)) for train, test in folds if len(test)
+    ]
+    if not folds:
+        raise ValueError(
+            "cv gave no test rows, or only copies of earlier rows. If it is a "
+            "generator, pass list(cv)."
+        )
+    for train, test in folds:
+        if not len(train) or np.isin(test, train).any():
+            raise ValueError(
+                "Each split of cv needs training rows, and test rows that are not "
+                "among them. Use a splitter such as KFold."
+            )
+    return folds
+
+
+def inner_folds(n_folds: int, data: Data, rng: np.random.Generator) -> list[Split]:
+    """Draw up to ``n_folds`` folds for a model's own use, however few the rows are."""
+    units = _shuffled_units(data, rng)
+    n_folds = min(n_folds, units.max() + 1)
+    return [_split(units % n_folds == fold) for fold in range(n_folds)]
+
+
+def holdouts(
+    fraction: float, n_splits: int, data: Data, rng: np.random.Generator
+) -> list[Split]:
+    """Hold out a fraction ``n_splits`` times, with as little overlap as possible."""
+    units = _shuffled_units(data, rng)
+    n_units = units.max() + 1
+    size = np.clip(round(fraction * n_units), 1, max(n_units - 1, 1))
+    return [_split((units - k * size) % n_units < size) for k in range(n_splits)]
+
+
+def _shuffled_units(data: Data, rng: np.random.Generator) -> Rows:
+    """Return a random number for each group, or row if there are no two groups."""
+    if data.groups is not None:
+        labels, codes = np.unique(data.groups, return_inverse=True)
+        if len(labels) > 1:
+            return rng.permutation(len(labels))[codes]
+    return rng.permutation(len(data))
+
+
+def _split(is_test: np.ndarray) -> Split:
+    if is_test.all():
+        raise ValueError("Cannot validate a model on 1 sample: give it more rows.")
+    return np.flatnonzero(~is_test), np.flatnonzero(is_test)
+
+
+def _shuffled_folds(n_folds: int, data: Data, seed: int) -> list[Split]:
+    # A model inside another's fold may be left with fewer groups than folds.
+    n_groups = 0 if data.groups is None else len(np.unique(data.groups))
+    if n_groups < 2:
+        return list(KFold(n_folds, shuffle=True, random_state=seed).split(data.y))
+    splitter = GroupKFold(min(n_folds, n_groups), shuffle=True, random_state=seed)
+    return list(splitter.split(data.y, groups=data.groups))
+
+
+def _seeded(cv: Any, seed: int) -> Any:
+    if hasattr(cv, "random_state"):
+        cv = copy.deepcopy(cv)
+        if cv.random_state is None:
+            cv.random_state = seed
+    return cv
+
+
+def _renumber(folds: list[Split], data: Data) -> list[Split]:
+    """Translate positions among the user's rows to positions among the kept ones."""
+    kept = np.ones(len(data), dtype=bool) if data.kept is None else data.kept
+    position = np.cumsum(kept) - 1
+    try:
+        return [(position[a][kept[a]], position[b][kept[b]]) for a, b in folds]
+    except (IndexError, TypeError, ValueError) as error:
+        raise ValueError(
+            f"cv must give (train, test) positions among the {len(kept)} rows: {error}."
+        ) from None

@@ -1,0 +1,84 @@
+"""A table beside its schema: what travels from the outermost fit to each model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from quantile_ensemble._tables.containers import take_columns, take_rows
+from quantile_ensemble._tables.numbers import Encoded
+from quantile_ensemble._tables.readers import warn_user
+from quantile_ensemble._tables.schema import Schema
+from quantile_ensemble._typing import FloatArray, Rows, Table
+
+
+@dataclass(eq=False)
+class TypedTable:
+    """Our models take its ``values``, and other people's take it ``raw``.
+
+    Each is made when it is first asked for, so nobody pays for the other.
+    """
+
+    schema: Schema
+    source: Table
+    rows: Rows | None = None  # Those of the source. None means all.
+    parsed: FloatArray | None = None
+
+    @classmethod
+    def of_encoded(cls, matrix: FloatArray) -> "TypedTable":
+        """Wrap finite numbers that this package made."""
+        return cls(Schema(None, (Encoded(),) * matrix.shape[1]), matrix, None, matrix)
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        """The numbers of rows and of columns."""
+        n_rows = self.source.shape[0] if self.rows is None else len(self.rows)
+        return n_rows, len(self.schema.readers)
+
+    @property
+    def is_encoded(self) -> bool:
+        """Whether the values are ready for a model as they are."""
+        return all(isinstance(reader, Encoded) for reader in self.schema.readers)
+
+    @property
+    def raw(self) -> Table:
+        """The rows as the user gave them."""
+        return self.source if self.rows is None else take_rows(self.source, self.rows)
+
+    @property
+    def values(self) -> FloatArray:
+        """Numbers, seconds and the codes of labels, with NaN for a missing cell."""
+        if self.parsed is None:
+            doubts: list[str] = []
+            values = self.schema.read(self.raw, doubts)
+            self.schema.refuse_infinity(values)
+            for doubt in doubts:
+                warn_user(doubt)
+            self.parsed = values
+        return self.parsed
+
+    def take(self, rows: Rows) -> "TypedTable":
+        """Select rows by position."""
+        return TypedTable(
+            self.schema,
+            self.source,
+            rows if self.rows is None else self.rows[rows],
+            None if self.parsed is None else self.parsed[rows],
+        )
+
+    def take_columns(self, columns: slice) -> "TypedTable":
+        """Select columns by position."""
+        names = tuple(self.schema.columns[columns])
+        return TypedTable(
+            replace(self.schema, names=names, readers=self.schema.readers[columns]),
+            take_columns(self.source, columns),
+            self.rows,
+            None if self.parsed is None else self.parsed[:, columns],
+        )
+
+    def chunks(self, size: int) -> Iterator[tuple[Rows, "TypedTable"]]:
+        """Yield the positions and the rows of consecutive parts."""
+        n_rows = self.shape[0]
+        for start in range(0, n_rows, size):
+            rows = np.arange(start, min(start + size, n_rows))
+            yield rows, self if n_rows <= size else self.take(rows)

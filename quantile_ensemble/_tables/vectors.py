@@ -1,0 +1,130 @@
+"""What comes beside a table: the target, the weights and the groups."""
+
+from collections import Counter
+from typing import Any
+
+import numpy as np
+from sklearn.utils import column_or_1d
+
+from quantile_ensemble._tables.cells import Cells
+from quantile_ensemble._tables.numbers import Numbers, guess_numbers
+from quantile_ensemble._tables.readers import report_strays, warn_user
+from quantile_ensemble._typing import FloatArray, Table
+
+
+def read_vector(
+    values: Any, name: str, n_rows: int, reader: Numbers | None = None
+) -> tuple[Numbers, FloatArray]:
+    """Read one number for each row, like any column, with NaN for a missing one."""
+    if values is None:
+        raise ValueError(
+            f"This requires {name} to be passed, but the target y is None."
+        )
+    array = np.asarray(values)
+    if array.dtype.kind in "cmM" or np.ma.is_masked(values):
+        raise ValueError(
+            f"{name} must hold real numbers. Complex data not supported, nor are times "
+            "or masked values: convert them."
+        )
+    if array.ndim == 2 and array.shape[1] == 1:
+        array = column_or_1d(array, warn=name == "y")
+    _check_length(array, name, n_rows)
+    cells = Cells(name, array, title=name)
+    if cells.is_typed:
+        return Numbers(), array.astype(np.float64)
+    doubts: list[str] = []
+    if reader is not None and reader.decimal:
+        vector = reader.read(cells, doubts)
+    else:
+        unread = np.full(n_rows, np.nan)
+        reader, vector = guess_numbers(cells, doubts) or (Numbers(), unread)
+    by_cell = np.empty(len(cells.counts))
+    by_cell[cells.distinct.codes] = vector
+    report_strays(cells, by_cell, "numbers in one unit", doubts, allowed=False)
+    for doubt in doubts:
+        warn_user(doubt)
+    return reader, vector + reader.origin
+
+
+def check_vector(
+    values: Any, name: str, n_rows: int, reader: Numbers | None = None
+) -> FloatArray:
+    """Return one finite number for each row."""
+    vector = read_vector(values, name, n_rows, reader)[1]
+    refuse_gaps(~np.isfinite(vector), name)
+    return vector
+
+
+def refuse_gaps(is_gap: np.ndarray, name: str) -> None:
+    """Refuse the rows that lack a finite number."""
+    if len(bad := np.flatnonzero(is_gap)):
+        raise ValueError(
+            f"{name} contains NaN or infinity in {len(bad)} rows, first at position "
+            f"{bad[0]}. Correct or drop those rows."
+        )
+
+
+def check_weights(
+    sample_weight: Any, n_rows: int, is_empty: np.ndarray | bool = False
+) -> FloatArray | None:
+    """Return one non-negative weight for each row, or None. Empty rows get zero."""
+    if sample_weight is None:
+        return None
+    if np.isscalar(sample_weight):
+        sample_weight = np.full(n_rows, sample_weight)
+    weight = read_vector(sample_weight, "sample_weight", n_rows)[1]
+    weight = np.where(is_empty, 0.0, weight)
+    refuse_gaps(~np.isfinite(weight), "sample_weight")
+    if np.any(weight < 0):
+        raise ValueError("sample_weight has negative values: use zero to ignore a row.")
+    if not weight.any():
+        raise ValueError("sample_weight is zero in all rows: some must be positive.")
+    return weight
+
+
+def check_groups(groups: Any, is_kept: np.ndarray) -> np.ndarray | None:
+    """Return a label for each of the rows that are kept, or None."""
+    if groups is None:
+        return None
+    array = np.asarray(groups)
+    _check_length(array, "groups", len(is_kept))
+    try:
+        labels = np.unique(array[is_kept])
+        if np.any(labels != labels):
+            raise TypeError
+    except TypeError:
+        raise ValueError(
+            "groups has missing values or mixed types: give each row a label, all of "
+            "one type."
+        ) from None
+    return array[is_kept]
+
+
+def check_pairing(X: Table, **vectors: Any) -> None:
+    """Warn of a vector that has the labels of X's index in another order."""
+    index: Any = getattr(X, "index", None)
+    for name, vector in vectors.items():
+        own: Any = getattr(vector, "index", None)
+        if not (hasattr(index, "equals") and hasattr(own, "equals")):
+            continue
+        if not own.equals(index) and Counter(own) == Counter(index):
+            warn_user(
+                f"{name} has the labels of X's index in another order. Rows are paired "
+                f"by position, as in scikit-learn. Pass {name}.loc[X.index] to pair "
+                f"them by label, or {name}.to_numpy() if the positions are right."
+            )
+
+
+def _check_length(array: np.ndarray, name: str, n_rows: int) -> None:
+    if array.shape == (n_rows,):
+        return
+    advice = ""
+    if name == "y" and array.ndim == 2 and len(array) == n_rows:
+        advice = (
+            " For several targets, fit one model on each column, or use "
+            "MultiOutputRegressor and ask each of its estimators_ for quantiles."
+        )
+    raise ValueError(
+        f"{name} should be a 1d array with one value for each of the {n_rows} rows; "
+        f"got the inconsistent shape {array.shape}.{advice}"
+    )

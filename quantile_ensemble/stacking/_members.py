@@ -1,0 +1,87 @@
+"""A list of named members, whose parameters are reached as ``name__param``."""
+
+from typing import Any, Self
+
+from quantile_ensemble._estimator.parameters import Regressor, check_value
+from quantile_ensemble._typing import Estimator
+from quantile_ensemble.stacking._meta import MetaRegressor
+
+
+class NamedMembersMixin(MetaRegressor):
+    """Make the entries of the ``estimators`` parameter act as parameters themselves."""
+
+    estimators: Any
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, and with ``deep`` the members and theirs.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include nested parameters.
+
+        Returns
+        -------
+        dict
+            Values by name.
+        """
+        params = super().get_params(deep)
+        for name, member in (
+            self.estimators if deep and _is_named(self.estimators) else []
+        ):
+            params[name] = member
+            if hasattr(member, "get_params") and not isinstance(member, type):
+                params |= {f"{name}__{k}": v for k, v in member.get_params().items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, replace or drop members, and set the members' parameters.
+
+        Parameters
+        ----------
+        **params
+            Values by name. The default members can be reached too.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        self.estimators = params.pop("estimators", self.estimators)
+        others = {name.partition("__")[0] for name in params} - set(
+            self.get_params(deep=False)
+        )
+        if others and _is_named(members := self._part("estimators")):
+            self.estimators = [
+                (name, params.pop(name, member)) for name, member in members
+            ]
+        return super().set_params(**params)
+
+    def _checked_members(self) -> dict[str, Estimator]:
+        """Return the members that are not dropped."""
+        pairs = self._part("estimators")
+        if not _is_named(pairs):
+            raise ValueError(
+                f"estimators must be a list of (name, estimator); got {pairs!r}."
+            )
+        taken = set(self.get_params(deep=False))
+        for name, _ in pairs:
+            if name in taken or "__" in name:
+                raise ValueError(
+                    f"Rename the member {name!r}: a name must be unique, differ from "
+                    "the stack's parameters, and hold no '__'."
+                )
+            taken.add(name)
+        members = {name: member for name, member in pairs if member != "drop"}
+        if not members:
+            raise ValueError("estimators is empty or all dropped: keep at least one.")
+        for name, member in members.items():
+            check_value(f"The member {name!r}", member, Regressor)
+        return members
+
+
+def _is_named(pairs: Any) -> bool:
+    return isinstance(pairs, list | tuple) and all(
+        isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], str)
+        for pair in pairs
+    )

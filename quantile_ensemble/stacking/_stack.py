@@ -1,0 +1,267 @@
+"""The stack, alone or as one of several that share their members' fits."""
+
+from dataclasses import KW_ONLY, dataclass, replace
+from typing import Any
+
+import numpy as np
+from sklearn.base import OneToOneFeatureMixin, TransformerMixin
+from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
+
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parallel import run_tasks
+from quantile_ensemble._estimator.parameters import (
+    Count,
+    Folds,
+    Jobs,
+    Regressor,
+    Verbosity,
+)
+from quantile_ensemble._interop.fitting import fit_model, unfitted_copy
+from quantile_ensemble._interop.parts import check_metadata, configure, ready_to_fit
+from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
+from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.encoding import TableEncoder
+from quantile_ensemble._tables.splits import draw_folds
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
+from quantile_ensemble.stacking._cache import (
+    cached_cross_fit,
+    open_cache,
+    remembered_seed,
+)
+from quantile_ensemble.stacking._cross_fit import Fit, Plan, blaming, forecast
+from quantile_ensemble.stacking._defaults import default_aggregator, default_members
+from quantile_ensemble.stacking._members import NamedMembersMixin
+
+
+@with_shared_parameters
+@dataclass(eq=False, repr=False)
+class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
+    """Quantile models, combined under weights that are learned out of fold.
+
+    Parameters
+    ----------
+    estimators : list of (str, estimator), default=None
+        The members, reached as ``name__param`` and removed with ``"drop"``. They may
+        be wrapped or frozen, and a plain regressor is put in a ``QuantileAdapter``.
+        None means "cgn", "sqr", "dqr", "random_forest", "extra_trees" and "lightgbm".
+    aggregator : aggregator, default=None
+        What combines the members. None means ``DeepQuantileAggregator()``.
+    %(quantiles)s
+    %(cv)s
+    max_oof_rows : int or None, default=50_000
+        The aggregator learns from a random sample of at most this many rows, which
+        bounds its memory. The members always learn from all rows.
+    %(bounds)s
+    memory : str, path or joblib.Memory, default=None
+        Where to cache the members' fits, so that a search over the aggregator does
+        not repeat them.
+    %(n_jobs)s
+    %(verbose)s
+    %(random_state)s
+
+    Attributes
+    ----------
+    estimators_ : list of estimators
+        The members, fitted on all rows.
+    named_estimators_ : Bunch
+        The same, by name.
+    aggregator_ : aggregator
+        The aggregator, fitted on the out-of-fold forecasts.
+    oof_scores_ : dict of str to float
+        Each member's out-of-fold pinball loss.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.linear_model import Ridge
+    >>> from quantile_ensemble import ExtraTreesQuantileRegressor
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> members = [("trees", ExtraTreesQuantileRegressor()), ("ridge", Ridge())]
+    >>> stack = StackingQuantileRegressor(members, random_state=0).fit(X, y)
+    >>> stack.predict_quantiles(X[:3]).shape
+    (3, 99)
+    """
+
+    estimators: Any = None
+    aggregator: Regressor | None = None
+    _: KW_ONLY
+    cv: Folds = 5
+    max_oof_rows: Count | None = 50_000
+    memory: Any = None
+    n_jobs: Jobs = None
+    verbose: Verbosity = 0
+
+    def transform(self, X: Table) -> FloatArray:
+        """Return the matrix that the aggregator sees.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        ndarray of shape (n_samples, n_members * n_levels + n_encoded_features)
+            The members' quantiles, member by member, then the encoded features.
+        """
+        return self._matrix(self._check_rows(X))
+
+    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
+        """Name the columns of :meth:`transform`.
+
+        Parameters
+        ----------
+        input_features : array-like of str, default=None
+            The names of the input columns, if not those seen in ``fit``.
+
+        Returns
+        -------
+        ndarray of str
+            Names such as "lightgbm_q0.05", then those of the encoded features.
+        """
+        check_is_fitted(self)
+        inputs = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
+        names = [
+            f"{name}_q{level:.12g}"
+            for name in self.named_estimators_
+            for level in self.quantiles_
+        ]
+        return np.array(
+            names + self._encoder_.feature_names(list(inputs)), dtype=object
+        )
+
+    def _part(self, name: str) -> Estimator:
+        value = getattr(self, name)
+        if value is None and name == "aggregator":
+            return default_aggregator()
+        return default_members() if value is None and name == "estimators" else value
+
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        open_cache(self.memory)
+        self._configured_parts()
+
+    def _generator(self) -> np.random.Generator:
+        if self.random_state is not None:
+            return super()._generator()
+        return np.random.default_rng(remembered_seed(self.memory))
+
+    def _configured_parts(self) -> tuple[dict[str, Estimator], Estimator]:
+        members, levels = self._checked_members(), self._grid()
+        for name, member in members.items():
+            with blaming(name):
+                members[name] = configure(member, levels)
+        return members, configure(
+            self._part("aggregator"), levels, n_models=len(members)
+        )
+
+    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts:
+        plan = Plan(np.arange(len(data)), draw_folds(self.cv, data, rng))
+        return _fit_stacks([self], data, [plan], rng, self.n_jobs, self.verbose)[0]
+
+    def _adopt(
+        self, fits: dict[str, Fit], held_out: Data, rng: np.random.Generator
+    ) -> Data:
+        """Take the fitted members, and return what the aggregator learns from."""
+        self.named_estimators_ = Bunch(**{n: fit.model for n, fit in fits.items()})
+        self.estimators_ = list(self.named_estimators_.values())
+        y, levels, weight = held_out.y, self.quantiles_, held_out.sample_weight
+        self.oof_scores_ = {
+            name: float(Forecasts(y, fit.forecasts, levels, weight).pinball().mean())
+            for name, fit in fits.items()
+        }
+        # Without the target, so that no row's feature has seen another row's outcome.
+        self._encoder_ = TableEncoder(use_target=False)
+        features = self._encoder_.fit_transform(held_out, rng)
+        matrix = np.hstack([*(fit.forecasts for fit in fits.values()), features])
+        return replace(held_out, X=TypedTable.of_encoded(matrix))
+
+    def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
+        matrix = TypedTable.of_encoded(self._matrix(X))
+        return finite_quantiles(self.aggregator_, matrix, levels)
+
+    def _matrix(self, X: TypedTable) -> FloatArray:
+        features = self._encoder_.transform(X)
+        members = self.named_estimators_.items()
+        return np.hstack(
+            [*(forecast(name, m, X, self.quantiles_) for name, m in members), features]
+        )
+
+
+def fit_without_each_fold(
+    stack: StackingQuantileRegressor,
+    data: Data,
+    folds: list[Split],
+    n_jobs: int | None,
+    verbose: int,
+) -> list[StackingQuantileRegressor]:
+    """Fit a copy of a stack without each fold of a partition: the nested scheme.
+
+    The copy without fold k learns its weights on the other folds. For fold l it needs
+    members fitted without k and l, and so does the copy without l, for fold k.
+    """
+    stacks, plans = [unfitted_copy(stack) for _ in folds], []
+    for own, (rows, left_out) in zip(stacks, folds, strict=True):
+        own._begin(data)
+        others = [test for _, test in folds if test is not left_out]
+        plans.append(Plan(rows, [(np.setdiff1d(rows, test), test) for test in others]))
+    held_out = _fit_stacks(stacks, data, plans, stack._generator(), n_jobs, verbose)
+    for own, plan, forecasts in zip(stacks, plans, held_out, strict=True):
+        own._conclude(data.take(plan.rows), forecasts)
+    return stacks
+
+
+def _fit_stacks(
+    stacks: list[StackingQuantileRegressor],
+    data: Data,
+    plans: list[Plan],
+    rng: np.random.Generator,
+    n_jobs: int | None,
+    verbose: int,
+) -> list[Forecasts]:
+    """Fit like stacks, each by its plan, and return their out-of-fold forecasts."""
+    first = stacks[0]
+    members, aggregator = first._configured_parts()
+    for name, model in (members | {"aggregator": aggregator}).items():
+        with blaming(name):
+            check_metadata(model, data)
+    members = {name: ready_to_fit(m, rng, n_jobs) for name, m in members.items()}
+    plans = [_sampled(plan, first.max_oof_rows, rng) for plan in plans]
+    fits = cached_cross_fit(
+        first.memory,
+        members,
+        data,
+        plans,
+        first.quantiles_,
+        n_jobs=n_jobs,
+        verbose=verbose,
+    )
+    tasks = [
+        (
+            ready_to_fit(unfitted_copy(aggregator), rng, n_jobs=1),
+            # Popping frees the largest arrays of the fit.
+            stack._adopt(fits.pop(0), data.take(plan.predicted), rng.spawn(1)[0]),
+        )
+        for stack, plan in zip(stacks, plans, strict=True)
+    ]
+    results = run_tasks(_fit_aggregator, tasks, n_jobs=n_jobs if tasks[1:] else 1)
+    for stack, (fitted, _) in zip(stacks, results, strict=True):
+        stack.aggregator_ = fitted
+    return [forecasts for _, forecasts in results]
+
+
+def _sampled(plan: Plan, n_rows: int | None, rng: np.random.Generator) -> Plan:
+    """Keep a random sample of the rows that a plan predicts."""
+    kept = rng.permutation(plan.predicted)[:n_rows]
+    folds = [(train, test[np.isin(test, kept)]) for train, test in plan.folds]
+    return plan._replace(folds=[fold for fold in folds if len(fold[1])])
+
+
+def _fit_aggregator(aggregator: Estimator, data: Data) -> tuple[Estimator, Forecasts]:
+    fit_model(aggregator, data)
+    levels, few = fitted_levels(aggregator), data.thinned(2000)
+    q = finite_quantiles(aggregator, few.X, levels)
+    return aggregator, Forecasts(few.y, q, levels, few.sample_weight)

@@ -1,0 +1,119 @@
+"""Fit and save a model of every kind. The tests run this inside a released version."""
+
+import inspect
+import pickle
+from importlib import import_module
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from sklearn.base import clone
+from sklearn.ensemble import GradientBoostingRegressor
+from sklearn.frozen import FrozenEstimator
+from sklearn.linear_model import BayesianRidge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+import quantile_ensemble as qe
+from tests import helpers
+
+PUBLIC_MODULES = ["", ".base", ".inspection", ".isotonic", ".metrics", ".stacking"]
+
+
+def mixed_table(seed, n_rows=200):
+    rng = np.random.default_rng(seed)
+    days = pd.Timestamp("2020") + pd.to_timedelta(rng.integers(900, size=n_rows), "D")
+    size, colour = rng.normal(size=n_rows), rng.choice(["red", "Red", "nan"], n_rows)
+    frame = pd.DataFrame(
+        {
+            "size": size,
+            "colour": colour,
+            "shop": pd.Categorical(rng.integers(40, size=n_rows)),
+            "code": rng.integers(5, size=n_rows).astype(str),
+            "open": rng.random(n_rows) < 0.5,
+            "day": days,
+            "iso": days.astype(str),
+            "national": days.strftime("%d/%m/%Y"),
+            "text": np.where(size > 1.5, "?", size.astype(str)),
+            "id": [f"row {seed}-{i}" for i in range(n_rows)],
+            "empty": np.nan,
+        }
+    )
+    y = np.maximum(size + 2 * (colour == "red") + rng.normal(size=n_rows), 0)
+    return frame.mask(rng.random(frame.shape) < 0.04), y
+
+
+def with_forecasts(frame, y):
+    forecasts = y[:, None] + np.random.default_rng(0).normal(size=(len(y), 6))
+    return pd.DataFrame(forecasts).add_prefix("q").join(frame), y
+
+
+def fits():
+    """Yield each model, its training rows and new rows."""
+    arrays = helpers.linear_data(200), helpers.linear_data(200, seed=1)
+    frames = mixed_table(0), mixed_table(1)
+    stack = helpers.small_stack(quantiles=helpers.LEVELS)
+    boosted = GradientBoostingRegressor(loss="quantile", n_estimators=3)
+    more = [
+        qe.CQRCVPlus(stack, cv=3, bounds=(-99, None)),
+        qe.QuantileAdapter(BayesianRidge()),
+        qe.QuantileAdapter(boosted, quantiles=helpers.LEVELS),
+        qe.LGBMQuantileRegressor(strategy="per_level", quantiles=helpers.LEVELS),
+        GridSearchCV(stack, {}, cv=2, scoring=qe.metrics.make_quantile_scorer()),
+    ]
+    for model in [*helpers.TABLE_MODELS, *more]:
+        yield model, *arrays
+        yield model, *frames
+    for model in helpers.AGGREGATORS:
+        yield model, *arrays
+        yield helpers.fresh(model, n_models=2), *(with_forecasts(*f) for f in frames)
+    scaled = make_pipeline(StandardScaler(), clone(stack))
+    yield qe.SplitCQR(FrozenEstimator(scaled.fit(*arrays[1]))), *arrays
+    yield qe.CQRCVPlus(BayesianRidge()), (*arrays[0], np.arange(1, 201)), arrays[1]
+
+
+def answers(model, X, y):
+    result = {
+        "fitted": qe.predict_quantiles(model, X),
+        "others": qe.predict_quantiles(model, X, [0.025, 0.333, 0.975]),
+        "predict": model.predict(X),
+        "score": model.score(X, y),
+    }
+    if hasattr(model, "sample"):
+        result["cdf"] = model.predict_cdf(X, y)
+        result["sample"] = model.sample(X, 3, random_state=0)
+    if hasattr(model, "transform"):
+        result["transform"] = model.transform(X)
+    return result
+
+
+def public_surface():
+    """Map each public function, class and method to the arguments that it takes."""
+    items = {}
+    for path in PUBLIC_MODULES:
+        module = import_module(f"quantile_ensemble{path}")
+        for name in module.__all__:
+            item = items[f"{path}.{name}"] = getattr(module, name)
+            for method in dir(item) if inspect.isclass(item) else []:
+                if not method.startswith(("_", "set_")):
+                    items[f"{path}.{name}.{method}"] = getattr(item, method)
+    surface = {}
+    for name, item in items.items():
+        taken = inspect.signature(item).parameters.values() if callable(item) else []
+        positional = [p.name for p in taken if p.kind is p.POSITIONAL_OR_KEYWORD]
+        surface[name] = positional, [p.name for p in taken]
+    return surface
+
+
+if __name__ == "__main__":
+    cases = []
+    for unfitted, train, new in fits():
+        model = clone(unfitted).fit(*train)
+        expected = answers(model, *new)
+        if hasattr(model, "get_feature_names_out"):
+            expected["names"] = list(model.get_feature_names_out())
+        attributes = [name for name in vars(model) if not name.startswith("_")]
+        cases.append((pickle.dumps(model), *new, expected, attributes))
+    saved = {"source": qe.__file__, "cases": cases, "surface": public_surface()}
+    Path("saved.pickle").write_bytes(pickle.dumps(saved))

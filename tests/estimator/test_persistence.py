@@ -1,0 +1,123 @@
+"""Pickles: whole, small, and loadable by later versions."""
+
+import io
+import pickle
+import shutil
+import subprocess
+import sys
+import tarfile
+from pathlib import Path
+
+import joblib
+import numpy as np
+import pyarrow as pa
+import pytest
+import skops.io
+from numpy.testing import assert_allclose, assert_array_equal
+
+import quantile_ensemble as qe
+from quantile_ensemble.base import BaseQuantileRegressor
+from tests.estimator import saved_models
+from tests.helpers import ALL_MODELS, BASE_MODELS, TABLE_MODELS, fresh, linear_data
+
+X, y = linear_data()
+FORMAT_1 = "7fb2f7a"
+
+
+@pytest.fixture(scope="module")
+def models():
+    dense = qe.DeepQuantileAggregator(head="dense", max_steps=2, quantiles=[0.5])
+    return [fresh(model).fit(X, y) for model in [*ALL_MODELS, dense]]
+
+
+def test_models_load_in_a_fresh_process(models, tmp_path):
+    joblib.dump((X, models, pickle.dumps(models)), tmp_path / "models")
+    script = """if True:
+        import joblib, numpy, pickle
+        X, models, pickled = joblib.load("models")
+        numpy.save("q", [m.predict(X) for m in models + pickle.loads(pickled)])
+    """
+    subprocess.run(
+        [sys.executable, "-W", "error", "-c", script], cwd=tmp_path, check=True
+    )
+    assert_array_equal(np.load(tmp_path / "q.npy"), [m.predict(X) for m in models] * 2)
+
+
+@pytest.fixture(scope="module")
+def released(tmp_path_factory):
+    """Models that the last release's own code fitted and saved, with their answers."""
+    home = tmp_path_factory.mktemp("release")
+    root = Path(__file__).parents[2]
+    archive = subprocess.check_output(["git", "archive", FORMAT_1], cwd=root)
+    with tarfile.open(fileobj=io.BytesIO(archive)) as files:
+        files.extractall(home, filter="data")
+    shutil.copy(Path(saved_models.__file__), home)
+    subprocess.run([sys.executable, "saved_models.py"], cwd=home, check=True)
+    saved = pickle.loads((home / "saved.pickle").read_bytes())
+    assert Path(saved["source"]).is_relative_to(home)
+    return saved
+
+
+def test_format_1_loads_and_answers_as_it_did(released):
+    assert len(released["cases"]) > 2 * 18
+    for pickled, X, y, expected, attributes in released["cases"]:
+        loaded = pickle.loads(pickled)
+        assert all(hasattr(loaded, name) for name in attributes)
+        for model in (loaded, pickle.loads(pickle.dumps(loaded))):
+            for name, answer in saved_models.answers(model, X, y).items():
+                assert_allclose(
+                    answer, expected[name], atol=1e-9, err_msg=f"{model} {name}"
+                )
+        if hasattr(loaded, "get_feature_names_out") and hasattr(loaded, "schema_"):
+            assert list(loaded.get_feature_names_out()) == expected["names"]
+
+
+def test_format_1_gains_a_schema_and_can_be_fitted_again(released):
+    for pickled, X, y, *_ in released["cases"]:
+        if isinstance(model := pickle.loads(pickled), BaseQuantileRegressor):
+            assert len(model.schema_.kinds) == X.shape[1]
+            assert np.isfinite(model.fit(X, y).predict(X)).all()
+
+
+def test_the_released_names_and_arguments_stay(released):
+    now = saved_models.public_surface()
+    for name, (positional, keywords) in released["surface"].items():
+        assert now[name][0][: len(positional)] == positional, name
+        assert set(keywords) <= set(now[name][1]), name
+
+
+def test_a_newer_format_is_refused():
+    state = qe.AverageAggregator().__getstate__()
+    assert state["_format_version"] == 2
+    with pytest.raises(ValueError, match="Upgrade"):
+        qe.AverageAggregator().__setstate__(state | {"_format_version": 3})
+
+
+@pytest.mark.parametrize("model", BASE_MODELS)
+def test_a_pickle_grows_no_faster_than_the_rows_when_targets_are_tied(model):
+    def size(n_rows):
+        X, y = linear_data(n_rows)
+        return len(pickle.dumps(fresh(model).fit(X, np.where(X[:, 0] > 1, y, 0))))
+
+    assert size(4000) < 1.25 * 4 * size(1000)
+
+
+def test_skops_restores_every_model(models):
+    for model in models:
+        saved = skops.io.dumps(model)
+        trusted = skops.io.get_untrusted_types(data=saved)
+        loaded = skops.io.loads(saved, trusted=trusted)
+        assert_array_equal(loaded.predict_quantiles(X), model.predict_quantiles(X))
+
+
+@pytest.mark.parametrize("model", TABLE_MODELS)
+def test_a_pickle_holds_no_cells_that_it_does_not_need(model):
+    names = [f"customer-{i:03}" for i in range(len(y))]
+    notes = [f"private-{i}" if i < 30 else "usual" for i in range(len(y))]
+    table = pa.table({"a": X[:, 0], "b": X[:, 1], "id": names, "note": notes})
+    twice = pa.concat_tables([table, table])
+    saved = pickle.dumps(fresh(model).fit(twice, np.tile(y, 2)))
+    assert b"usual" in saved
+    assert b"customer" not in saved
+    assert b"private" not in saved
+    assert X[:10, 1].tobytes() not in saved

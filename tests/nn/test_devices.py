@@ -1,0 +1,76 @@
+"""Every operation's devices, with "meta" standing in for a GPU that has no float64."""
+
+import pytest
+import torch
+from torch.utils._python_dispatch import TorchDispatchMode
+from torch.utils._pytree import tree_leaves
+
+import quantile_ensemble as qe
+from tests.helpers import LEVELS, fresh, linear_data
+
+aten = torch.ops.aten
+
+
+class StrictDevices(TorchDispatchMode):
+    """Refuses what a real GPU would, and makes up the values that "meta" lacks."""
+
+    def __init__(self):
+        super().__init__()
+        self.devices = set()
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        kwargs = kwargs or {}
+        tensors = [t for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)]
+        devices = {t.device.type for t in tensors if t.ndim or t.is_meta}
+        assert len(devices) <= 1, f"{operation} mixes devices"
+        if devices == {"meta"} and operation is aten._local_scalar_dense.default:
+            return False if args[0].dtype == torch.bool else 1.0
+        if operation is aten._to_copy.default and args[0].is_meta:
+            assert kwargs.get("dtype") != torch.float64, "float64 on the device"
+            if str(kwargs.get("device")) == "cpu":
+                return torch.zeros_like(args[0], device="cpu")
+        result = operation(*args, **kwargs)
+        for tensor in filter(torch.is_tensor, tree_leaves(result)):
+            assert not (tensor.is_meta and tensor.dtype == torch.float64), operation
+        if operation in (aten.mean.default, aten.mean.dim):
+            self.devices |= devices
+        return result
+
+
+def test_the_check_sees_a_stray_tensor():
+    with StrictDevices(), pytest.raises(AssertionError, match="mixes"):
+        torch.ones(2, device="meta").index_select(0, torch.tensor([0]))
+    with StrictDevices(), pytest.raises(AssertionError, match="float64"):
+        torch.ones(2, device="meta").double()
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        qe.ConditionalGaussianRegressor(dropout=0.1),
+        qe.SimultaneousQuantileRegressor(validation_fraction=None),
+        qe.DeepQuantileRegressor(end_to_end=True, adaptive_margin=False),
+        qe.DeepQuantileRegressor(end_to_end=True, isotonic="pava"),
+        qe.DeepQuantileRegressor(end_to_end=True, isotonic="minmax"),
+        qe.GlobalAggregator(granularity="fine"),
+        qe.LocalAggregator(granularity="coarse"),
+        qe.DeepQuantileAggregator(),
+        qe.DeepQuantileAggregator(head="dense"),
+    ],
+)
+def test_training_stays_on_its_device_and_prediction_on_the_cpu(model):
+    X, y = linear_data()
+    with StrictDevices() as training:
+        model = fresh(model, device="meta", max_steps=2, quantiles=LEVELS).fit(X, y)
+    with StrictDevices() as predicting:
+        model.predict_quantiles(X, [0.3, 0.5])
+    assert "meta" in training.devices
+    assert predicting.devices == {"cpu"}
+
+
+def test_a_device_is_looked_for_only_where_the_model_trains():
+    net = qe.DeepQuantileRegressor(device="cuda:99")
+    stack = qe.StackingQuantileRegressor([("net", net)])
+    stack._check_parameters()  # A Dask client may lack the GPU that its workers have.
+    with pytest.raises(ValueError, match=r"'net'.*not available"):
+        stack.fit(*linear_data())
