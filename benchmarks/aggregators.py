@@ -12,6 +12,8 @@ from benchmarks import datasets
 from benchmarks.measure import make_parser, timed
 from benchmarks.store import ResultStore, print_table
 
+N_MEMBERS = 8
+
 
 class KeepingAggregator(qe.AverageAggregator):
     """Keeps the out-of-fold matrix that a stack hands to its aggregator."""
@@ -35,7 +37,9 @@ def compare_heads(data: datasets.Split, seed: int) -> dict[str, float]:
     """Return the test pinball and the fit time of each head."""
     record = {}
     for head in ("separable", "dense"):
-        model = qe.DeepQuantileAggregator(n_models=6, head=head, random_state=seed)
+        model = qe.DeepQuantileAggregator(
+            n_models=N_MEMBERS, head=head, random_state=seed
+        )
         record[f"{head} (s)"] = timed(model.fit, data.X_train, data.y_train)[1]
         record[f"{head} pinball"] = qe.metrics.pinball_loss(
             data.y_test, model.predict_quantiles(data.X_test)
@@ -46,9 +50,11 @@ def compare_heads(data: datasets.Split, seed: int) -> dict[str, float]:
 def compare_solvers(data: datasets.Split, seed: int) -> dict[str, float]:
     """Time QRA at 99 levels, and three solvers at one level on up to 5,000 rows."""
     record = {
-        "QRA, 99 levels (s)": timed(qe.QRAAggregator(n_models=6).fit, *data[:2])[1]
+        "QRA, 99 levels (s)": timed(
+            qe.QRAAggregator(n_models=N_MEMBERS).fit, *data[:2]
+        )[1]
     }
-    X, y = data.X_train[:5000, 89 : 6 * 99 : 99], data.y_train[:5000]
+    X, y = data.X_train[:5000, 89 : N_MEMBERS * 99 : 99], data.y_train[:5000]
     solvers = {
         "ours": lambda: qe.QRAAggregator(quantiles=[0.9]).fit(X, y).predict(X),
         "HiGHS": lambda: QuantileRegressor(quantile=0.9, alpha=0).fit(X, y).predict(X),

@@ -40,7 +40,7 @@ def load(name: str, data_dir: Path) -> Dataset:
     """Load a set from ``data_dir/NAME.csv.gz``, else from a package or OpenML."""
     path = data_dir / f"{name}.csv.gz"
     if path.exists():
-        frame = pd.read_csv(path)
+        frame = pd.read_csv(path, keep_default_na=False, na_values=[""])
         return frame.drop(columns="y"), frame["y"].to_numpy(float)
     if name in NOISY_TABLES:
         return NOISY_TABLES[name]()

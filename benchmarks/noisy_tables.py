@@ -72,3 +72,23 @@ NOISY_TABLES: dict[str, Callable[[], Dataset]] = {
     "sim_student": partial(simulate, 600, "student"),
     "sim_lognormal": partial(simulate, 300, "lognormal"),
 }
+
+
+def many_labels(n_rows: int = 20_000) -> Dataset:
+    """Draw eight columns of numbers and eight of labels, with up to 500 labels each."""
+    rng = np.random.default_rng(0)
+    frame = pd.DataFrame(rng.normal(size=(n_rows, 8))).add_prefix("x")
+    y = frame["x0"] + np.sin(2 * frame["x1"]) + rng.normal(size=n_rows)
+    for n_labels in (3, 5, 12, 20, 30, 50, 100, 500):
+        codes = rng.integers(n_labels, size=n_rows)
+        frame[f"one of {n_labels}"] = [f"label {code}" for code in codes]
+        y += 0.4 * rng.normal(size=n_labels)[codes]
+    return frame, y.to_numpy()
+
+
+def sparse_signal(n_rows: int, n_columns: int) -> Dataset:
+    """Draw a wide table in which ten columns matter, and linearly."""
+    rng = np.random.default_rng(0)
+    x = rng.normal(size=(n_rows, n_columns))
+    y = x[:, :10] @ np.linspace(0.5, 1.5, 10) + rng.normal(size=n_rows)
+    return pd.DataFrame(x).add_prefix("x"), y

@@ -10,6 +10,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
+from joblib import Parallel, delayed, effective_n_jobs
 from sklearn.compose import make_column_selector, make_column_transformer
 from sklearn.impute import SimpleImputer
 from sklearn.pipeline import make_pipeline
@@ -65,18 +66,18 @@ def _lightgbm(
 
     view = _numeric_view(X, impute=False)
     make = partial(
-        LGBMRegressor,
-        objective="quantile",
-        random_state=seed,
-        n_jobs=n_jobs,
-        verbose=-1,
+        LGBMRegressor, objective="quantile", random_state=seed, n_jobs=1, verbose=-1
     )
-    features = view(X)
-    models = [make(alpha=level).fit(features, y) for level in levels]
+    # At their fastest: one thread each, spread over the cores.
+    parallel, features = Parallel(n_jobs, prefer="threads"), view(X)
+    models = parallel(delayed(make(alpha=level).fit)(features, y) for level in levels)
 
     def predict(rows: pd.DataFrame) -> np.ndarray:
         features = view(rows)
-        return np.column_stack([model.predict(features) for model in models])
+        run = parallel if len(rows) > 100 else Parallel(1)
+        return np.column_stack(
+            run(delayed(m.booster_.predict)(features, num_threads=1) for m in models)
+        )
 
     return predict
 
@@ -110,7 +111,6 @@ def _autogluon(
     X: pd.DataFrame, y: np.ndarray, levels: np.ndarray, seed: int, n_jobs: int
 ) -> Predictor:
     from autogluon.tabular import TabularPredictor
-    from joblib import effective_n_jobs
 
     directory = tempfile.TemporaryDirectory()
     model = TabularPredictor(

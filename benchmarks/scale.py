@@ -9,7 +9,6 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from joblib.externals.loky import get_reusable_executor
 from sklearn.datasets import make_friedman1
 from sklearn.linear_model import LinearRegression
 
@@ -36,7 +35,6 @@ def fit_stack(n_rows: int) -> dict[str, float]:
     """Fit the default stack on all cores."""
     stack = qe.StackingQuantileRegressor(n_jobs=-1, random_state=0)
     _, seconds, peak = profiled(stack.fit, *_table(n_rows))
-    get_reusable_executor().shutdown()
     return {"fit (s)": seconds, "fit, peak GiB": peak}
 
 

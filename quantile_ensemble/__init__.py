@@ -19,6 +19,7 @@ from quantile_ensemble.models._forests import (
     ExtraTreesQuantileRegressor,
     RandomForestQuantileRegressor,
 )
+from quantile_ensemble.models._gaussian_process import GaussianProcessQuantileRegressor
 from quantile_ensemble.stacking import StackingQuantileRegressor
 
 if TYPE_CHECKING:
@@ -44,6 +45,7 @@ __all__ = [
     "DeepQuantileRegressor",
     "ExtraTreesQuantileRegressor",
     "FQRAAggregator",
+    "GaussianProcessQuantileRegressor",
     "GlobalAggregator",
     "LGBMQuantileRegressor",
     "LinearPoolAggregator",

@@ -73,6 +73,13 @@ def _upgrade(estimator: Estimator) -> None:
     state["_atoms_"] = None
     if "_target_" in state:
         state["_target_"].far = None
+    if "_mean_boosters_" in state:
+        state["_spread_"] = None
+    if "_embedding_" in state:
+        state["_embedding_"].logs = None
+        state["_anchors_"] = state["quantiles_"]
+    if state.get("_gate_") is not None:
+        state["_gate_"].sees_features = True
     if state.get("mode_") == "level":
         state["_known_levels_"] = state["quantiles_"]
     if "_held_out_" in state:

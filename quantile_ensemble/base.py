@@ -12,7 +12,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from quantile_ensemble._estimator import formats
-from quantile_ensemble._estimator.parallel import one_blas_thread
+from quantile_ensemble._estimator.parallel import one_blas_thread, run_in_threads
 from quantile_ensemble._estimator.parameters import (
     Count,
     Seed,
@@ -33,7 +33,7 @@ from quantile_ensemble._typing import FloatArray, Rows, Table
 
 __all__ = ["BaseQuantileRegressor"]
 
-_CHUNK_CELLS = 2**19
+_CHUNK_CELLS = 2**18
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -71,6 +71,8 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
 
     # Whether the model blurs mass at a point, which the last step then restores.
     _blurs_atoms = True
+    # The rough length of a fit, or zero if it may hold other people's models.
+    _cost = 0
 
     __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
     __metadata_request__predict: ClassVar = {"quantiles": True}
@@ -123,8 +125,11 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         levels, position = _levels.distinct(asked)
         self._before_predicting(table, levels)
         result = np.empty((table.shape[0], len(asked)))
-        for rows, part in self._chunks(table, len(levels)):
+
+        def fill(rows: Rows, part: TypedTable) -> None:
             result[rows] = self._finish(self._predict_levels(part, levels))[:, position]
+
+        run_in_threads(fill, self._chunks(table, len(levels)), self._prediction_jobs())
         return result
 
     def predict(self, X: Table, quantiles: Any = None) -> FloatArray:
@@ -265,9 +270,17 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         """Tell whether any part of the model takes the typed columns."""
         return True
 
+    def _shares_folds(self, n_folds: int) -> bool:
+        """Tell whether one fit can also forecast ``data.folds``, each from the rest."""
+        return False
+
     def _limits(self) -> tuple[float, float]:
         """Return the least and the greatest value that the target can take."""
         return check_bounds(self.bounds)
+
+    def _prediction_jobs(self) -> int | None:
+        """Return the number of threads that may predict chunks of rows."""
+        return None
 
     def _before_predicting(self, X: TypedTable, levels: FloatArray) -> None:
         """Do what is needed once for each call, and not for each chunk."""
@@ -297,9 +310,11 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
         return read_data(X, y, sample_weight, groups, needs_cells=self._needs_cells())
 
-    def _learn(self, data: Data) -> None:
+    def _learn(self, data: Data) -> Forecasts | None:
         self._begin(data)
-        self._conclude(data, self._fit(data, self._generator()))
+        held_out = self._fit(data, self._generator())
+        self._conclude(data, held_out)
+        return held_out
 
     def _begin(self, data: Data) -> None:
         """Take note of the table and the levels."""

@@ -47,6 +47,7 @@ BASE_MODELS = _quick(
             ),
             cv=2,
         ),
+        qe.GaussianProcessQuantileRegressor(max_steps=5),
     ]
 )
 META_MODELS = _quick(

@@ -77,7 +77,7 @@ _SHARED = {
             that each column is one model's point forecast.""",
     "forest": """
         n_estimators : int or "auto", default="auto"
-            The number of trees. "auto" is 100, and 50 from 5,000 rows up.
+            The number of trees. "auto" is 100, and 40 from 5,000 rows up.
         max_depth : int, default=None
             The greatest depth of a tree.
         min_samples_split : int or float, default=2

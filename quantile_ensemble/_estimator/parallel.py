@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import CancelledError
 from contextlib import ExitStack, contextmanager, suppress
 from functools import cache
+from itertools import chain, islice
 from typing import Any, TypeVar
 
 from sklearn.utils.parallel import Parallel, delayed
@@ -21,17 +22,22 @@ def run_tasks(
     *,
     n_jobs: int | None,
     verbose: int = 0,
+    threads: bool = False,
 ) -> list[T]:
-    """Call a function with each tuple of arguments, and return the results in order."""
+    """Call a function with each tuple of arguments, and return the results in order.
+
+    ``threads`` is a preference, which joblib's ``parallel_config`` overrules.
+    """
+    options = {"batch_size": 1, "prefer": "threads" if threads else None}
 
     def run() -> list[T]:
-        parallel = Parallel(n_jobs, batch_size=1)
+        parallel = Parallel(n_jobs, **options)
         if verbose:
             with suppress(ValueError):  # Some backends deliver all results at the end.
-                parallel = Parallel(n_jobs, batch_size=1, return_as="generator")
+                parallel = Parallel(n_jobs, **options, return_as="generator")
         results = parallel(delayed(_run_task)(function, *task) for task in tasks)
-        options = {"desc": "Fitting", "unit": "fit", "disable": not verbose}
-        return list(tqdm(results, total=len(tasks), **options))
+        bar = {"desc": "Fitting", "unit": "fit", "disable": not verbose}
+        return list(tqdm(results, total=len(tasks), **bar))
 
     with warnings.catch_warnings():
         # loky takes a worker's import of torch for a leak, and replaces it at no loss.
@@ -40,6 +46,19 @@ def run_tasks(
         with suppress(CancelledError):
             return run()
         return run()
+
+
+def run_in_threads(
+    function: Callable[..., None], tasks: Iterator[tuple[Any, ...]], n_jobs: int | None
+) -> None:
+    """Call a function that writes its results to shared memory."""
+    first = list(islice(tasks, 2))
+    if n_jobs in (None, 1) or len(first) < 2:
+        for task in chain(first, tasks):
+            function(*task)
+        return
+    calls = (delayed(_run_task)(function, *task) for task in chain(first, tasks))
+    Parallel(n_jobs, backend="threading")(calls)
 
 
 class _SharedLimit:

@@ -2,6 +2,7 @@
 
 import copy
 import inspect
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,7 +19,7 @@ from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import Estimator
+from quantile_ensemble._typing import Estimator, FloatArray, Split
 from quantile_ensemble.base import BaseQuantileRegressor
 
 _PACKAGE = __name__.partition(".")[0]
@@ -37,7 +38,8 @@ def unfitted_copy(model: Estimator) -> Estimator:
     if is_frozen(model):
         return _frozen_whole(model)
     if isinstance(model, BaseQuantileRegressor):
-        twin = copy.copy(model)  # No fit changes a hyperparameter, so they are shared.
+        twin = object.__new__(type(model))
+        twin.__dict__.update(vars(model))  # No fit changes a hyperparameter.
         twin._forget()
         if isinstance(seed := getattr(twin, "random_state", 0), np.random.RandomState):
             impose(twin, random_state=copy.deepcopy(seed))
@@ -89,6 +91,17 @@ def fit_model(model: Estimator, data: Data) -> Estimator:
         arguments = {name: values[rows] for name, values in arguments.items()}
     model.fit(X, y, **arguments)
     return model
+
+
+def fit_out_of_fold(model: Estimator, data: Data, folds: list[Split]) -> FloatArray:
+    """Fit one of our models that shares folds, and return its forecast of each row."""
+    with model._fitting():
+        return model._finish(model._learn(replace(data, folds=folds)).q)
+
+
+def shares_folds(model: Estimator, n_folds: int) -> bool:
+    """Tell whether `fit_out_of_fold` can take a model."""
+    return is_ours(model) and model._shares_folds(n_folds)
 
 
 def fit_arguments(model: Estimator, data: Data) -> dict[str, Any]:

@@ -54,6 +54,16 @@ def needs_cells(model: Estimator) -> bool:
     return is_ours(model) and model._needs_cells()
 
 
+def releases_the_gil(model: Estimator) -> bool:
+    """Tell whether a model works well in a thread, which needs no start-up."""
+    return is_ours(model) and model._cost > 0
+
+
+def relative_cost(model: Estimator) -> float:
+    """Guess how long a fit takes, well enough to start the long ones first."""
+    return model._cost if is_ours(model) else 0
+
+
 def learns_nothing(model: Estimator) -> bool:
     """Tell whether a configured model is frozen, adapted or not."""
     return is_frozen(_adapted(model))

@@ -56,6 +56,13 @@ def refine(levels: FloatArray) -> FloatArray:
     return np.union1d(levels, usual[~is_among(levels, usual)])
 
 
+def span(levels: FloatArray, n_levels: int) -> FloatArray:
+    """Span the levels with at most so many, evenly spaced in normal score."""
+    if len(levels) <= n_levels:
+        return levels
+    return ndtr(np.linspace(ndtri(levels[0]), ndtri(levels[-1]), n_levels))
+
+
 def interval_levels(coverage: float) -> FloatArray:
     """Return the two levels that bound the central interval."""
     if not (isinstance(coverage, float | np.floating) and 0 < coverage < 1):

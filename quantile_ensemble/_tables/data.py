@@ -7,7 +7,7 @@ import numpy as np
 
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray, Rows
+from quantile_ensemble._typing import FloatArray, Rows, Split
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,6 +24,8 @@ class Data:
     kept: np.ndarray | None = None
     # More rows, with no target, for the crossing penalty.
     unlabeled: Any = None
+    # A partition whose out-of-fold forecasts the fit must return.
+    folds: list[Split] | None = None
 
     def __len__(self) -> int:
         return len(self.y)

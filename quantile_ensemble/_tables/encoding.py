@@ -19,6 +19,8 @@ from quantile_ensemble._typing import FloatArray, Rows, Split
 DATE_PARTS = ("year", "season_sin", "season_cos", "weekday", "hour")
 _MAX_ONE_HOT = 32
 _FEW_LABELS = 10
+# A tree pays for every column at every split, and finds its groups in a label's mean.
+_FOR_TREES = 8, 4
 # A label's mean is shrunk as if it had this many more rows of the average.
 _PRIOR_ROWS = 10.0
 
@@ -42,7 +44,14 @@ class TableEncoder:
     it, a complete table of numbers passes through unchanged.
     """
 
-    def __init__(self, *, standardize: bool = True, use_target: bool = True) -> None:
+    def __init__(
+        self,
+        *,
+        standardize: bool = True,
+        use_target: bool = True,
+        for_trees: bool = False,
+    ) -> None:
+        self.for_trees = for_trees
         self.standardize = standardize
         self.use_target = use_target
 
@@ -58,16 +67,17 @@ class TableEncoder:
         self.has_gaps = np.isnan(self.medians)
         self.medians[self.has_gaps] = np.nanmedian(numbers[:, self.has_gaps], axis=0)
 
+        n_one_hot, few = _FOR_TREES if self.for_trees else (_MAX_ONE_HOT, _FEW_LABELS)
         self.labels = [
-            LabelEncoder(int(column), readers[column], values)
+            LabelEncoder(int(column), readers[column], values, n_one_hot)
             for column in np.flatnonzero(np.isin(kinds, ["label", "identifier"]))
         ]
         means = []
-        many = [own for own in self.labels if own.n_seen > _FEW_LABELS]
+        many = [own for own in self.labels if own.n_seen > few]
         if many and self.use_target:
             # Ranks have no units and no outliers.
             ranks = np.searchsorted(np.sort(data.y), data.y) / len(data)
-            folds = inner_folds(5, data, rng)
+            folds = data.folds or inner_folds(5, data, rng)
             means = [own.fit_means(values, ranks, data.weight, folds) for own in many]
 
         measures = np.column_stack([self._impute(numbers), *means])
@@ -142,14 +152,16 @@ class TableEncoder:
 class LabelEncoder:
     """One column's frequent labels, and optionally the target's mean for each label."""
 
-    def __init__(self, column: int, reader: Labels, values: FloatArray) -> None:
+    def __init__(
+        self, column: int, reader: Labels, values: FloatArray, n_one_hot: int
+    ) -> None:
         self.column, self.n_codes = column, len(reader.labels) + 2
         counts = np.bincount(self.codes(values), minlength=self.n_codes)
         self.n_seen = int(np.count_nonzero(counts))
         is_frequent = counts >= 2
         is_frequent[-2] = False  # The code that all unknown labels share.
         by_count = np.argsort(-counts * is_frequent, kind="stable")
-        is_frequent[by_count[_MAX_ONE_HOT - 1 :]] = False
+        is_frequent[by_count[n_one_hot - 1 :]] = False
         names = [*reader.labels, "", MISSING_LABEL]
         self.names = [names[code] for code in np.flatnonzero(is_frequent)]
         self.slots = np.where(is_frequent, np.cumsum(is_frequent) - 1, len(self.names))

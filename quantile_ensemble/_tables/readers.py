@@ -53,6 +53,8 @@ def unread_cells(cells: Cells, values: FloatArray) -> list[int]:
 def mostly_read(cells: Cells, values: FloatArray) -> bool:
     """Tell whether the cells that gave no value are strays among those that did."""
     unread, is_read = unread_cells(cells, values), ~np.isnan(values)
+    if not unread or is_read.sum() < max(10, len(unread)):
+        return not unread  # So few values lose nothing as labels.
     # However often it occurs, one word among many numbers is somebody's marker.
     return bool(
         cells.counts[is_read].sum() > 4 * cells.counts[unread].sum()

@@ -36,8 +36,8 @@ def read_vector(
     if reader is not None and reader.decimal:
         vector = reader.read(cells, doubts)
     else:
-        unread = np.full(n_rows, np.nan)
-        reader, vector = guess_numbers(cells, doubts) or (Numbers(), unread)
+        guess = guess_numbers(cells, doubts)
+        reader, vector = guess or (Numbers(), Numbers(".").read(cells, doubts))
     by_cell = np.empty(len(cells.counts))
     by_cell[cells.distinct.codes] = vector
     report_strays(cells, by_cell, "numbers in one unit", doubts, allowed=False)

@@ -23,6 +23,7 @@ class Aggregator(BaseQuantileRegressor):
 
     # Weights on the simplex cannot leave the range of the forecasts.
     _is_convex = True
+    _cost = 1
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

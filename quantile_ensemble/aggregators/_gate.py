@@ -8,6 +8,9 @@ from quantile_ensemble._tables.scaling import RobustScale
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray
 
+# With fewer, a gate learns nothing from the features but their noise.
+_ROWS_PER_FEATURE = 60
+
 
 class GateEncoder:
     """Encode the features, if any, and the models' spread and disagreement."""
@@ -17,24 +20,29 @@ class GateEncoder:
     ) -> FloatArray:
         """Learn the encoding of forecasts in standard units, and of their features."""
         summary = _summarize(forecasts)
-        self.scale, self.encoder = RobustScale(summary), None
+        self.scale, self.encoder, self.sees_features = RobustScale(summary), None, True
         if data.X is None or data.X.is_encoded:
-            return self._join(summary, None if data.X is None else data.X.values)
+            # A stack offers all its features, however many they are.
+            self.sees_features = (
+                bool(data.X) and len(data) >= _ROWS_PER_FEATURE * data.X.shape[1]
+            )
+            return self._join(summary, data.X)
         self.encoder = TableEncoder(use_target=False)
-        return self._join(summary, self.encoder.fit_transform(data, rng))
+        encoded = self.encoder.fit_transform(data, rng)
+        return np.hstack([self._join(summary, None), encoded])
 
     def transform(
         self, forecasts: FloatArray, features: TypedTable | None
     ) -> FloatArray:
         """Encode new rows."""
-        summary = _summarize(forecasts)
-        if features is None or self.encoder is None:
-            return self._join(summary, None if features is None else features.values)
-        return self._join(summary, self.encoder.transform(features))
+        return self._join(_summarize(forecasts), features)
 
-    def _join(self, summary: FloatArray, encoded: FloatArray | None) -> FloatArray:
+    def _join(self, summary: FloatArray, features: TypedTable | None) -> FloatArray:
         summary = self.scale.compress(self.scale.apply(summary))
-        return summary if encoded is None else np.hstack([summary, encoded])
+        if features is None or not self.sees_features:
+            return summary
+        encoded = self.encoder.transform(features) if self.encoder else features.values
+        return np.hstack([summary, encoded])
 
 
 def _summarize(forecasts: FloatArray) -> FloatArray:

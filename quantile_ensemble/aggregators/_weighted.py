@@ -51,8 +51,8 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
     def _automatic(self, n_rows: int) -> dict[str, Any]:
         usual = super()._automatic(n_rows)
         return usual | {
-            # Five copies validate every row, and a tiny table has none to spare.
-            "n_copies": 5 if n_rows <= 600 else usual["n_copies"],
+            # Five copies validate every row, and a small table has none to spare.
+            "n_copies": 5 if n_rows <= 600 else 4 if n_rows <= 3000 else 1,
             "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 128)),
             "max_steps": int(np.clip(5 * np.sqrt(n_rows), 150, 1500)),
             # This keeps local weights from collapsing a small table's intervals.
@@ -183,7 +183,7 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
     def _build(
         self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
-        gate = self._make_mlp(n_rows, n_inputs, rng)
+        gate = self._make_mlp(self._settings(n_rows).n_copies, n_inputs, rng)
         # This shrinks toward global weights. The local logits start at zero as well, so
         # no gradient ever reaches a silent gate.
         gate.silence(2 * (gate.n_copies // 5))

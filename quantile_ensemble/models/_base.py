@@ -1,4 +1,4 @@
-"""What the nets and the booster share: they learn in standard units."""
+"""What the models but the forests share: they learn in standard units."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -6,13 +6,17 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from quantile_ensemble._estimator.parameters import Seed
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.encoding import TableEncoder
+from quantile_ensemble._tables.splits import inner_folds
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.base import BaseQuantileRegressor
 from quantile_ensemble.models._target import Targets, TargetTransform
+
+_N_FOLDS = 5
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -25,11 +29,24 @@ class StandardizedRegressor(BaseQuantileRegressor):
     # Whether the model can compute levels that were not fitted.
     _knows_any_level = False
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> None:
-        self._encoder_, self._target_ = TableEncoder(), TargetTransform()
-        data = replace(data, X=self._encoder_.fit_transform(data, rng))
-        targets = self._target_.fit_transform(data, self.unskew, rng)
-        self._fit_standardized(replace(data, y=targets.y), targets, rng)
+    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+        self._encoder_, self._target_ = self._make_encoder(), TargetTransform()
+        encoded = replace(data, X=self._encoder_.fit_transform(data, rng))
+        targets = self._target_.fit_transform(encoded, self.unskew, rng)
+        q = self._fit_standardized(replace(encoded, y=targets.y), targets, rng)
+        if q is None:
+            return None
+        q = self._target_.invert(q)
+        return Forecasts(data.y, q, self.quantiles_, data.sample_weight)
+
+    def _make_encoder(self) -> TableEncoder:
+        return TableEncoder()
+
+    def _shares_folds(self, n_folds: int) -> bool:
+        return True
+
+    def _folds(self, data: Data, rng: np.random.Generator) -> list[Split]:
+        return data.folds or inner_folds(_N_FOLDS, data, rng)
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         known = levels if self._knows_any_level else self.quantiles_
@@ -39,8 +56,8 @@ class StandardizedRegressor(BaseQuantileRegressor):
     @abstractmethod
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> None:
-        """Learn from encoded features and the transformed target."""
+    ) -> FloatArray | None:
+        """Learn from encoded rows, and return any out-of-fold forecasts of them all."""
 
     @abstractmethod
     def _predict_standardized(

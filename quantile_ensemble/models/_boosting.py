@@ -1,12 +1,11 @@
 """Quantiles by gradient boosting, with LightGBM."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 import lightgbm as lgb
 import numpy as np
 from joblib import effective_n_jobs
-from scipy.special import ndtr, ndtri
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import (
@@ -19,15 +18,15 @@ from quantile_ensemble._estimator.parameters import (
     Share,
     resolve_auto,
 )
-from quantile_ensemble._maths.levels import empirical_quantiles, interpolate
+from quantile_ensemble._maths.levels import empirical_quantiles, interpolate, span
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.splits import inner_folds
+from quantile_ensemble._tables.encoding import TableEncoder
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.models._base import StandardizedRegressor
+from quantile_ensemble.models._spread import Spread
 from quantile_ensemble.models._target import Targets
 
-_N_FOLDS = 4
 _N_ANCHORS = 9
 _PATIENCE = 15
 
@@ -42,13 +41,13 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     %(quantiles)s
     %(bounds)s
     strategy : {"residual", "per_level"}, default="residual"
-        "residual" boosts the mean in four folds, then small quantile models of the
-        held-out residuals at up to nine levels, and interpolates. Both stages stop
-        early. "per_level" boosts the pinball loss at every level, as the paper does.
+        "residual" boosts the mean in five folds, then small quantile models of the
+        scaled held-out residuals at up to nine levels, and interpolates. Both stages
+        stop early. "per_level" boosts the pinball loss at every level, as in the paper.
     %(unskew)s
     n_estimators : int or "auto", default="auto"
         The most trees in a booster. "auto" is 100 for "per_level", else 400, and
-        250 from 5,000 rows up.
+        200 from 5,000 rows up.
     learning_rate : float, default=0.12
         The shrinkage of each tree.
     num_leaves : int or "auto", default="auto"
@@ -88,19 +87,32 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     reg_lambda: NonNegative = 0.0
     n_jobs: Jobs = None
 
+    _cost = 4
+
+    def _make_encoder(self) -> TableEncoder:
+        return TableEncoder(for_trees=True)
+
+    def _shares_folds(self, n_folds: int) -> bool:
+        return self.strategy == "residual"
+
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> None:
+    ) -> FloatArray | None:
         settings = self._settings(len(data), draw_seed(rng))
         y = data.y if self.strategy == "per_level" else targets.tame
         table = lgb.Dataset(data.X, y, weight=data.weight, params=settings)
         self._mean_boosters_: list[lgb.Booster] = []
         if self.strategy == "per_level":
             self._fit_per_level(table, settings)
-        else:
-            folds = inner_folds(_N_FOLDS, data, rng)
-            mean = self._fit_mean(table, data.X, folds, settings)
-            self._fit_residuals(data, mean, folds[0], settings)
+            return None
+        folds = self._folds(data, rng)
+        mean = self._fit_mean(table, data.X, folds, settings)
+        self._spread_: Spread | None = Spread(data.X, mean, 1.0, y - mean, data.weight)
+        spread = self._spread_.predict(data.X, mean, 1.0)
+        residuals = replace(data, X=np.c_[data.X, mean], y=(data.y - mean) / spread)
+        shapes = self._fit_residuals(residuals, folds, settings)
+        q = mean[:, None] + spread[:, None] * np.sort(shapes)
+        return interpolate(q, self._anchors_, self.quantiles_)
 
     def _fit_per_level(self, table: lgb.Dataset, settings: dict[str, Any]) -> None:
         self._anchors_ = self.quantiles_
@@ -144,44 +156,51 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         return mean
 
     def _fit_residuals(
-        self, data: Data, mean: FloatArray, split: Split, settings: dict[str, Any]
-    ) -> None:
-        residuals = data.y - mean
-        self._anchors_ = _anchor_levels(self.quantiles_)
-        self._offsets_ = empirical_quantiles(residuals, self._anchors_, data.weight)
+        self, residuals: Data, folds: list[Split], settings: dict[str, Any]
+    ) -> FloatArray:
+        """Boost each anchor on each half of the folds, and forecast the other half."""
+        X, y, weight = residuals.X, residuals.y, residuals.weight
+        self._anchors_ = span(self.quantiles_, _N_ANCHORS)
+        self._offsets_ = empirical_quantiles(y, self._anchors_, weight)
         settings = settings | {
             "num_leaves": 8,
             "min_data_in_leaf": 20,
             "max_bin": 63,
-            "num_iterations": min(settings["num_iterations"], 30),
+            "learning_rate": min(1.5 * self.learning_rate, 1),
+            "num_iterations": min(settings["num_iterations"], 20),
         }
-        table = lgb.Dataset(
-            np.c_[data.X, mean], residuals, weight=data.weight, params=settings
-        )
-        train, validation = (table.subset(rows.tolist()).construct() for rows in split)
-        self._quantile_boosters_ = []
-        for level, offset in zip(self._anchors_, self._offsets_, strict=True):
-            for part in (train, validation):
-                part.set_init_score(np.full(part.num_data(), offset))
-            booster = lgb.train(
-                settings | _pinball(level),
-                train,
-                valid_sets=[validation],
-                callbacks=[lgb.early_stopping(5, verbose=False)],
-            )
-            self._quantile_boosters_.append(booster)
+        table = lgb.Dataset(X, y, weight=weight, params=settings)
+        halves = [np.sort(np.hstack([test for _, test in folds[i::2]])) for i in (0, 1)]
+        parts = [table.subset(rows.tolist()).construct() for rows in halves]
+        self._quantile_boosters_, shapes = [], np.tile(self._offsets_, (len(y), 1))
+        for own, other in ((0, 1), (1, 0)):
+            for level, offset in zip(self._anchors_, self._offsets_, strict=True):
+                for part in parts:
+                    part.set_init_score(np.full(part.num_data(), offset))
+                booster = lgb.train(
+                    settings | _pinball(level),
+                    parts[own],
+                    valid_sets=[parts[other]],
+                    callbacks=[lgb.early_stopping(4, verbose=False)],
+                )
+                self._quantile_boosters_.append(booster)
+            boosters = self._quantile_boosters_[-len(self._anchors_) :]
+            shapes[halves[other]] += self._evaluate(boosters, X[halves[other]])
+        return shapes
 
     def _predict_standardized(
         self, features: FloatArray, levels: FloatArray
     ) -> FloatArray:
-        mean = np.zeros((len(features), 1))
+        mean, spread = np.zeros(len(features)), np.ones(len(features))
         if self._mean_boosters_:
-            mean = self._evaluate(self._mean_boosters_, features).mean(
-                axis=1, keepdims=True
-            )
+            mean = self._evaluate(self._mean_boosters_, features).mean(axis=1)
+            if self._spread_ is not None:
+                spread = self._spread_.predict(features, mean, 1.0)
             features = np.c_[features, mean]
-        q = mean + self._offsets_ + self._evaluate(self._quantile_boosters_, features)
-        return interpolate(np.sort(q), self._anchors_, levels)
+        shifts = self._evaluate(self._quantile_boosters_, features)
+        shifts = shifts.reshape(len(mean), -1, len(self._anchors_)).mean(axis=1)
+        q = mean[:, None] + spread[:, None] * np.sort(self._offsets_ + shifts)
+        return interpolate(q, self._anchors_, levels)
 
     def _evaluate(
         self, boosters: list[lgb.Booster], features: FloatArray
@@ -196,7 +215,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         return effective_n_jobs(self.n_jobs or 1) if n_rows >= 20_000 else 1
 
     def _settings(self, n_rows: int, seed: int) -> dict[str, Any]:
-        n_trees = 400 if n_rows < 5000 else 250
+        n_trees = 400 if n_rows < 5000 else 200
         chosen = resolve_auto(
             self,
             n_estimators=100 if self.strategy == "per_level" else n_trees,
@@ -227,10 +246,3 @@ class LGBMQuantileRegressor(StandardizedRegressor):
 
 def _pinball(level: float) -> dict[str, Any]:
     return {"objective": "quantile", "alpha": level}
-
-
-def _anchor_levels(levels: FloatArray) -> FloatArray:
-    """Span the levels with a few that are evenly spaced in normal score."""
-    if len(levels) <= _N_ANCHORS:
-        return levels
-    return ndtr(np.linspace(ndtri(levels[0]), ndtri(levels[-1]), _N_ANCHORS))

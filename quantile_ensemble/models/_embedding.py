@@ -7,6 +7,7 @@ from quantile_ensemble._typing import FloatArray
 
 _MAX_COLUMNS = 500
 _MAX_PIECES = 400
+_LEAST_SKEW = 2.0
 
 
 class Embedding:
@@ -21,6 +22,7 @@ class Embedding:
         self, features: FloatArray, y: FloatArray, n_bins: int, whiten: bool
     ) -> None:
         self.mean = features.mean(axis=0)
+        self.logs: Logarithms | None = Logarithms(features) if whiten else None
         self.contrasts = np.empty((features.shape[1], 0))
         if whiten and features.shape[1] <= _MAX_COLUMNS:
             self.contrasts = _telling_contrasts(features - self.mean, y)
@@ -41,6 +43,7 @@ class Embedding:
         return np.hstack(
             [
                 centred,
+                centred[:, :0] if self.logs is None else self.logs.transform(features),
                 np.clip(centred @ self.contrasts, -10, 10),
                 np.clip(pieces, 0, 1) - 0.5,
             ]
@@ -57,3 +60,29 @@ def _telling_contrasts(centred: FloatArray, y: FloatArray) -> FloatArray:
     # The sign of an eigenvector is arbitrary, so that of the association replaces it.
     is_telling = np.abs(association) > 4 * np.linalg.norm(ranks)
     return (contrasts * np.sign(association))[:, is_telling]
+
+
+class Logarithms:
+    """The skewed columns again, each on a shifted logarithmic scale."""
+
+    def __init__(self, features: FloatArray) -> None:
+        low, middle, high = np.quantile(features, [0.05, 0.5, 0.95], axis=0)
+        sides = np.where(high - middle > middle - low, 1, -1)
+        near, far = np.sort([middle - low, high - middle], axis=0)
+        is_varied = [len(np.unique(column[:1000])) > 10 for column in features.T]
+        self.columns = np.flatnonzero((far > _LEAST_SKEW * near) & is_varied)
+        self.sides, near, far = (a[self.columns] for a in (sides, near, far))
+        turned = self.sides * features[:, self.columns]
+        self.least = turned.min(axis=0)
+        # The shift of the lognormal through the three points, if all values allow it.
+        shift = near * far / (far - near) - self.sides * middle[self.columns]
+        self.clearance = np.maximum(self.least + shift, 0.003 * far)
+        self.centre, self.unit = 0.0, 1.0
+        logs = self.transform(features)
+        self.centre, self.unit = logs.mean(axis=0), logs.std(axis=0)
+
+    def transform(self, features: FloatArray) -> FloatArray:
+        """Return the logarithms, which go on to fall gently below the least value."""
+        above = (self.sides * features[:, self.columns] - self.least) / self.clearance
+        logs = np.sign(above) * np.log1p(np.abs(above))
+        return (logs - self.centre) / self.unit

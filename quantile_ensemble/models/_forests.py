@@ -2,11 +2,11 @@
 
 import math
 from dataclasses import dataclass, replace
-from itertools import pairwise
 from typing import Any, ClassVar, Literal
 
 import numpy as np
 from scipy.sparse import csr_array
+from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
@@ -21,6 +21,7 @@ from quantile_ensemble._estimator.parameters import (
     resolve_auto,
 )
 from quantile_ensemble._interop.fitting import fit_model, impose, is_ours, unfitted_copy
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.encoding import TableEncoder
@@ -28,10 +29,12 @@ from quantile_ensemble._tables.splits import holdouts
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Rows
 from quantile_ensemble.base import BaseQuantileRegressor
+from quantile_ensemble.models._leaves import find_leaves, leaf_quantiles, leaf_weights
+from quantile_ensemble.models._packing import pack_forest, unpack_forest
 from quantile_ensemble.models._target import TargetTransform
 
-_CHUNK_ENTRIES = 2**21
-_SUM_TOLERANCE = 1e-10
+# Out-of-fold forecasts come from forests of this share of the trees.
+_FOLD_SHARE = 0.3
 # A target is pulled in if it is this many times too far, and no usual level needs it.
 _WILDEST = 4
 _WILD_SHARE = 0.005
@@ -53,34 +56,46 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
 
     _forest_class: ClassVar[Any]
     _blurs_atoms = False
+    _cost = 3
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         if self.max_samples is not None and not self.bootstrap:
             raise ValueError("max_samples needs bootstrap=True.")
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> None:
-        self._encoder_ = TableEncoder()
-        features = self._encoder_.fit_transform(data, rng)
-        self.forest_ = self._make_forest(data, rng)
-        transform = TargetTransform()
-        y, tame, _ = transform.fit_transform(replace(data, X=features), False, rng)
-        self.forest_.fit(
-            features, tame, None if data.sample_weight is None else data.weight
-        )
-        targets = _without_wildest(data.y, y, tame)
+    def _shares_folds(self, n_folds: int) -> bool:
+        return True
 
+    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+        self._encoder_ = TableEncoder(for_trees=True)
+        encoded = replace(data, X=self._encoder_.fit_transform(data, rng))
+        y, tame, _ = TargetTransform().fit_transform(encoded, False, rng)
         # Tied targets share a column, so a large leaf of ties is a single entry.
-        self._targets_, columns = np.unique(targets, return_inverse=True)
-        self._leaf_weights_ = _leaf_weights(
-            self._leaves(features), columns, data.weight
+        self._targets_, columns = np.unique(
+            _without_wildest(data.y, y, tame), return_inverse=True
         )
+        encoded = replace(encoded, X=encoded.X.astype(np.float32), y=tame)
+        self.forest_ = self._make_forest(data, rng)
+        self._leaf_weights_ = _grow(self.forest_, encoded, columns)
+        if not data.folds:
+            return None
+
+        q = np.empty((len(data), len(self.quantiles_)))
+        n_trees = math.ceil(_FOLD_SHARE * self.forest_.n_estimators)
+        for train, test in data.folds:
+            forest = clone(self.forest_).set_params(
+                n_estimators=n_trees, random_state=draw_seed(rng)
+            )
+            weights = _grow(forest, encoded.take(train), columns[train])
+            leaves = find_leaves(forest, encoded.X[test])
+            q[test] = self._targets_[leaf_quantiles(leaves, weights, self.quantiles_)]
+        return Forecasts(data.y, q, self.quantiles_, data.sample_weight)
 
     def _make_forest(self, data: Data, rng: np.random.Generator) -> Estimator:
         forest, is_small = self._forest_class(), len(data) < 5000
         chosen = resolve_auto(
             self,
-            n_estimators=100 if is_small else 50,
+            n_estimators=100 if is_small else 40,
             max_features=0.7 if is_small else 0.34,
             min_samples_leaf=lambda: self._leaf_size(data, rng),
         )
@@ -91,27 +106,31 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
     def _leaf_size(self, data: Data, rng: np.random.Generator) -> int:
         return max(5, math.ceil(len(data) / 5000))
 
-    def _leaves(self, features: FloatArray) -> Rows:
-        """Return each row's leaf in each tree, numbered through the whole forest."""
-        features = features.astype(np.float32)
-        trees = self.forest_.estimators_
-        offsets = np.cumsum([0] + [tree.tree_.node_count for tree in trees[:-1]])
-        return (
-            np.column_stack([t.apply(features, check_input=False) for t in trees])
-            + offsets
-        )
-
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
-        leaves = self._leaves(self._encoder_.transform(X))
-        starts = self._leaf_weights_.indptr
-        entries = np.cumsum((starts[leaves + 1] - starts[leaves]).sum(axis=1))
-        cuts = np.flatnonzero(np.diff(entries // _CHUNK_ENTRIES)) + 1
-        parts = (
-            _mix_leaves(part, self._leaf_weights_) for part in np.split(leaves, cuts)
-        )
-        return self._targets_[
-            np.vstack([_quantile_columns(part, levels) for part in parts])
-        ]
+        leaves = find_leaves(self.forest_, self._encoder_.transform(X))
+        return self._targets_[leaf_quantiles(leaves, self._leaf_weights_, levels)]
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = super().__getstate__()
+        if "forest_" in state:
+            state["_packed"] = pack_forest(
+                state.pop("forest_"), state.pop("_leaf_weights_")
+            )
+        return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if "_packed" in state:
+            state["forest_"], state["_leaf_weights_"] = unpack_forest(
+                state.pop("_packed")
+            )
+        super().__setstate__(state)
+
+
+def _grow(forest: Estimator, data: Data, columns: Rows) -> csr_array:
+    """Fit a forest, and return its leaves' distributions over the targets' columns."""
+    forest.fit(data.X, data.y, None if data.sample_weight is None else data.weight)
+    return leaf_weights(find_leaves(forest, data.X), columns, data.weight)
 
 
 def _without_wildest(y: FloatArray, scaled: FloatArray, tame: FloatArray) -> FloatArray:
@@ -123,36 +142,6 @@ def _without_wildest(y: FloatArray, scaled: FloatArray, tame: FloatArray) -> Flo
     )
     kept = y[~is_wild | ((low <= y) & (y <= high))]
     return np.clip(y, kept.min(), kept.max())
-
-
-def _leaf_weights(leaves: Rows, columns: Rows, weight: FloatArray) -> csr_array:
-    """Return each leaf's distribution over the distinct targets."""
-    n_trees = leaves.shape[1]
-    leaves, weight = leaves.ravel().astype(np.int32), np.repeat(weight, n_trees)
-    share = weight / np.bincount(leaves, weight)[leaves]
-    return csr_array((share, (leaves, np.repeat(columns.astype(np.int32), n_trees))))
-
-
-def _mix_leaves(leaves: Rows, leaf_weights: csr_array) -> csr_array:
-    """Return Meinshausen's weights: for each row, the mean of its leaves' weights."""
-    n_rows, n_trees = leaves.shape
-    starts = np.arange(0, leaves.size + 1, n_trees, dtype=np.int32)
-    membership = csr_array(
-        (np.full(leaves.size, 1 / n_trees), leaves.ravel().astype(np.int32), starts),
-        shape=(n_rows, leaf_weights.shape[0]),
-    )
-    return (membership @ leaf_weights).sorted_indices()
-
-
-def _quantile_columns(weights: csr_array, levels: FloatArray) -> Rows:
-    """Find each row's first column at which the summed weight reaches a level."""
-    result = np.empty((weights.shape[0], len(levels)), dtype=np.intp)
-    thresholds = levels - _SUM_TOLERANCE
-    for row, (start, stop) in enumerate(pairwise(weights.indptr.tolist())):
-        result[row] = start + weights.data[start : stop - 1].cumsum().searchsorted(
-            thresholds
-        )
-    return weights.indices[result]
 
 
 @with_shared_parameters

@@ -9,14 +9,19 @@ from torch import nn
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, NonNegative
-from quantile_ensemble._maths.levels import empirical_quantiles, interpolate, is_among
+from quantile_ensemble._maths.levels import (
+    empirical_quantiles,
+    interpolate,
+    is_among,
+    span,
+)
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.models._base import StandardizedRegressor
 from quantile_ensemble.models._embedding import Embedding
 from quantile_ensemble.models._target import Targets
 from quantile_ensemble.models._trained import LayersMixin, NonCrossingMixin
-from quantile_ensemble.nn._layers import MLP
+from quantile_ensemble.nn._layers import MLP, select_copies
 from quantile_ensemble.nn._losses import GaussianLoss, SampledPinballLoss
 from quantile_ensemble.nn._networks import (
     GaussianNetwork,
@@ -27,6 +32,7 @@ from quantile_ensemble.nn._training import evaluate
 
 # Rare segments count as this share of the rows, or the noise of the rest drowns them.
 _SEGMENT_SHARE = 0.1
+_N_ANCHORS = 17
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -36,33 +42,52 @@ class NetRegressor(LayersMixin, StandardizedRegressor):
     n_bins: Count = 12
     whiten: bool = True
 
+    _cost = 2
+
+    def _shares_folds(self, n_folds: int) -> bool:
+        fits_folds = self.n_copies == "auto" or self.n_copies % n_folds == 0
+        return fits_folds and self.validation_fraction == "auto"
+
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> None:
+    ) -> FloatArray | None:
         self._embedding_ = Embedding(data.X, data.y, self.n_bins, self.whiten)
         features = data.X
         if data.unlabeled is not None:
             features = np.vstack([features, self._encoder_.transform(data.unlabeled)])
         x = self._embedding_.transform(features)
-        module, criterion = self._build(
-            self._make_mlp(len(data), x.shape[1], rng), replace(data, y=targets.tame)
+        mlp = self._make_mlp(
+            self._settings(len(data), data.folds).n_copies, x.shape[1], rng
         )
+        module, criterion = self._build(mlp, replace(data, y=targets.tame))
         # A factor that depends on x alone leaves the best quantiles as they are.
         emphasis = max(_SEGMENT_SHARE / max(targets.in_segment.mean(), 0.005), 1)
         weight = data.weight * np.where(targets.in_segment, emphasis, 1)
         self._train(
             module, criterion, {"x": x}, replace(data, sample_weight=weight), rng
         )
+        return self._out_of_fold(x, data.folds) if data.folds else None
 
-    def _evaluate(
-        self,
-        features: FloatArray,
-        row_size: int,
-        method: str = "forward",
-        **options: FloatArray,
+    def _out_of_fold(self, x: FloatArray, folds: list[Split]) -> FloatArray:
+        """Forecast each fold by the copies that it was held out from."""
+        q = np.empty((len(x), len(self.quantiles_)))
+        for k, (_, test) in enumerate(folds):
+            own = select_copies(self.module_, slice(k, None, len(folds)))
+            q[test] = self._quantiles(own, x[test], self.quantiles_)
+        return q
+
+    def _predict_standardized(
+        self, features: FloatArray, levels: FloatArray
     ) -> FloatArray:
-        inputs = {"x": self._embedding_.transform(features)}
-        return evaluate(self.module_, inputs, row_size + self.width, method, **options)
+        return self._quantiles(
+            self.module_, self._embedding_.transform(features), levels
+        )
+
+    @abstractmethod
+    def _quantiles(
+        self, module: nn.Module, x: FloatArray, levels: FloatArray
+    ) -> FloatArray:
+        """Return non-decreasing quantiles of embedded rows."""
 
     @abstractmethod
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
@@ -106,20 +131,20 @@ class ConditionalGaussianRegressor(NetRegressor):
 
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> None:
+    ) -> FloatArray | None:
         # Even cut off, one wild target would decide when to stop.
         weight = data.weight * (targets.tame == data.y)
-        super()._fit_standardized(
+        return super()._fit_standardized(
             replace(data, y=targets.tame, sample_weight=weight), targets, rng
         )
 
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
         return GaussianNetwork(mlp), GaussianLoss()
 
-    def _predict_standardized(
-        self, features: FloatArray, levels: FloatArray
+    def _quantiles(
+        self, module: nn.Module, x: FloatArray, levels: FloatArray
     ) -> FloatArray:
-        mean, log_std = self._evaluate(features, 2).T
+        mean, log_std = evaluate(module, {"x": x}, self.width).T
         return mean[:, None] + np.outer(np.exp(log_std), ndtri(levels))
 
 
@@ -161,20 +186,26 @@ class SimultaneousQuantileRegressor(NetRegressor):
     _knows_any_level = True
 
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
+        # The net is smooth in the level, and each level costs as much as a row.
+        self._anchors_ = span(self.quantiles_, _N_ANCHORS)
         return SimultaneousNetwork(mlp), SampledPinballLoss()
 
-    def _predict_standardized(
-        self, features: FloatArray, levels: FloatArray
+    def _quantiles(
+        self, module: nn.Module, x: FloatArray, levels: FloatArray
     ) -> FloatArray:
         def run(at: FloatArray) -> FloatArray:
-            return self._evaluate(
-                features, len(at) * self.width, "quantiles", levels=at
+            return evaluate(
+                module,
+                {"x": x},
+                len(at) * self.width // 4 + self.width,
+                "quantiles",
+                levels=at,
             )
 
         # The whole grid is sorted, so that a level's value is the same in every call.
         grid, is_fitted = self.quantiles_, is_among(self.quantiles_, levels)
-        fitted = np.sort(run(grid))
-        q = np.empty((len(features), len(levels)))
+        fitted = interpolate(np.sort(run(self._anchors_)), self._anchors_, grid)
+        q = np.empty((len(x), len(levels)))
         q[:, is_fitted] = interpolate(fitted, grid, levels[is_fitted])
         if len(others := levels[~is_fitted]):
             fences = np.pad(fitted, [(0, 0), (1, 1)], constant_values=(-np.inf, np.inf))
@@ -222,11 +253,13 @@ class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
     margin: NonNegative | Auto = 0.001
     unskew: bool = False
 
+    _cost = 5
+
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
         marginal = empirical_quantiles(data.y, self.quantiles_, data.weight)
         return QuantileNetwork(mlp, marginal), self._make_loss(data.y, data.weight)
 
-    def _predict_standardized(
-        self, features: FloatArray, levels: FloatArray
+    def _quantiles(
+        self, module: nn.Module, x: FloatArray, levels: FloatArray
     ) -> FloatArray:
-        return self._make_isotonic(self._evaluate(features, len(levels)))
+        return self._make_isotonic(evaluate(module, {"x": x}, len(levels) + self.width))

@@ -20,11 +20,12 @@ from quantile_ensemble._estimator.parameters import (
     Verbosity,
     resolve_auto,
 )
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import empirical_quantiles
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.splits import holdouts
-from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._typing import FloatArray, Split, Table
 from quantile_ensemble.base import BaseQuantileRegressor
 from quantile_ensemble.nn._isolation import find_device, isolated
 from quantile_ensemble.nn._layers import MLP, Noise
@@ -66,14 +67,22 @@ class TrainingMixin(BaseQuantileRegressor):
             ),
         }
 
-    def _settings(self, n_rows: int) -> SimpleNamespace:
+    def _settings(
+        self, n_rows: int, folds: list[Split] | None = None
+    ) -> SimpleNamespace:
         automatic = self._automatic(n_rows)
+        if folds:  # One fit stands for all, and their mean allows noisier steps.
+            automatic |= {
+                "n_copies": len(folds),
+                "batch_size": int(np.clip(np.sqrt(n_rows), 32, 256)),
+                "max_steps": int(min(750 + 6 * np.sqrt(n_rows), 5000)),
+            }
         max_steps = resolve_auto(self, max_steps=automatic["max_steps"]).max_steps
         return resolve_auto(self, patience=max(max_steps // 3, 60), **automatic)
 
-    def _learn(self, data: Data) -> None:
+    def _learn(self, data: Data) -> Forecasts | None:
         with isolated(gradients=True):
-            super()._learn(data)
+            return super()._learn(data)
 
     def _train(
         self,
@@ -85,9 +94,11 @@ class TrainingMixin(BaseQuantileRegressor):
     ) -> None:
         """Train on ``inputs``, whose rows past the end of ``data`` are unlabeled."""
         n_rows, n_inputs = len(data), len(next(iter(inputs.values())))
-        chosen = self._settings(n_rows)
+        chosen = self._settings(n_rows, data.folds)
         splits = [(np.arange(n_rows), np.arange(0))] * chosen.n_copies
-        if chosen.validation_fraction is not None:
+        if data.folds:
+            splits = data.folds * (chosen.n_copies // len(data.folds))
+        elif chosen.validation_fraction is not None:
             splits = holdouts(chosen.validation_fraction, chosen.n_copies, data, rng)
         splits = [(np.r_[rows, n_rows:n_inputs], held_out) for rows, held_out in splits]
         schedule = Schedule(
@@ -119,9 +130,9 @@ class LayersMixin(TrainingMixin):
     dropout: Rate = 0.0
     weight_decay: NonNegative = 0.01
 
-    def _make_mlp(self, n_rows: int, n_inputs: int, rng: np.random.Generator) -> MLP:
+    def _make_mlp(self, n_copies: int, n_inputs: int, rng: np.random.Generator) -> MLP:
         return MLP(
-            self._settings(n_rows).n_copies,
+            n_copies,
             n_inputs,
             self.n_layers,
             self.width,

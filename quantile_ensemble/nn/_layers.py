@@ -1,5 +1,6 @@
 """Layers with a leading axis of independent copies, which train as one product."""
 
+import copy
 from itertools import pairwise
 from typing import Any
 
@@ -113,3 +114,11 @@ class MLP(Module):
                 is_kept = self.noise.uniform(*x.shape, device=x.device) >= self.dropout
                 x = x * (is_kept / (1 - self.dropout))
         return x
+
+
+def select_copies(module: nn.Module, copies: slice) -> nn.Module:
+    """Return a fitted module with only some of its copies."""
+    selected = copy.deepcopy(module)
+    for parameter in selected.parameters():
+        parameter.data = parameter.data[copies]
+    return selected

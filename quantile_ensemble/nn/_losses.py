@@ -8,11 +8,14 @@ from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.nn import _isotonic
 from quantile_ensemble.nn._layers import HOME
 
+_PENALIZED_ROWS = 24
+
 
 def pinball(y: Tensor, q: Tensor, levels: Tensor) -> Tensor:
     """Return the mean over levels of ψ_τ(y - q), for each row."""
     error = y[..., None] - q
-    return (error * (levels - 0.5 + 0.5 * error.detach().sign())).mean(-1)
+    slope = error.detach().sign().mul_(0.5).add_(levels - 0.5)
+    return (error * slope).mean(-1)
 
 
 def pairwise_crossing_penalty(q: Tensor, margin: float) -> Tensor:
@@ -90,11 +93,14 @@ class NonCrossingLoss(nn.Module):
         loss = weight * pinball(y, self._make_isotonic(q), self.levels)
         if not (self.training and self.penalty):
             return loss
+        # A batch is a random sample, so its first rows estimate the costly penalty.
+        few = q[:, :_PENALIZED_ROWS] if q.ndim == 3 else q
         if self.fixed_margin:
-            crossing = pairwise_crossing_penalty(q, self.fixed_margin)
+            crossing = pairwise_crossing_penalty(few, self.fixed_margin)
         else:
-            crossing = sorted_crossing_penalty(q - self.offsets)
-        return loss + self.penalty * torch.where(weight > 0, weight, 1.0) * crossing
+            crossing = sorted_crossing_penalty(few - self.offsets)
+        own = weight[..., : crossing.shape[-1]]
+        return loss + self.penalty * (torch.where(own > 0, own, 1.0) * crossing).mean()
 
     def _make_isotonic(self, q: Tensor) -> Tensor:
         if self.operator == "minmax":

@@ -19,7 +19,7 @@ from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.nn._isolation import isolated
 
 _WARM_UP = 0.1
-_CHUNK_CELLS = 2**20
+_CHUNK_CELLS = 2**18
 # A loss this far above the untrained one is no overfitting.
 _DIVERGED = 100.0
 

@@ -1,14 +1,18 @@
 """Modules that mix forecasts of shape (copies, rows, p, m) under softmax weights."""
 
+import numpy as np
 import torch
+from scipy.special import ndtri
 from torch import Tensor, nn
 
+from quantile_ensemble._maths.levels import interpolate, nearest, span
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.nn._layers import HOME, MLP, Linear, Module
 
 # Global logits have far to go, and learn this much faster than a layer's weights.
 _GAIN = 6.0
 _BAND_WIDTH = 0.25
+_N_ANCHORS = 21
 
 
 class Logits(Module):
@@ -70,14 +74,28 @@ class SeparableWeighting(Module):
 
     The second softmax is a ratio of two matrix products, so no tensor has an entry for
     each weight. a, b and G's departure from a band are cubics in the normal scores.
+
+    Many levels are first pooled to a few anchors, and the result is interpolated back.
     """
 
     basis: Tensor
     band: Tensor
+    pool: Tensor
+    spread: Tensor
 
     def __init__(self, gate: MLP, n_models: int, levels: FloatArray) -> None:
         super().__init__()
         self.gate = gate
+        anchors = span(levels, _N_ANCHORS)
+        if len(anchors) < len(levels):
+            spread = interpolate(np.eye(len(anchors)), anchors, levels).clip(0, 1)
+            pool = spread.T * np.gradient(ndtri(levels))[:, None]
+            # An anchor with no level near it, or at an end, takes the nearest alone.
+            for own in {0, len(anchors) - 1, *np.flatnonzero(pool.sum(axis=0) < 1e-9)}:
+                pool[:, own] = np.arange(len(levels)) == nearest(levels, anchors)[own]
+            self.register_buffer("pool", torch.tensor(pool / pool.sum(axis=0), **HOME))
+            self.register_buffer("spread", torch.tensor(spread, **HOME))
+            levels = anchors
         self.register_buffer("basis", _cubics(levels))
         self.register_buffer("band", _band(levels))
         self.model_logits = Logits(
@@ -90,16 +108,20 @@ class SeparableWeighting(Module):
 
     def forward(self, forecasts: Tensor, x: Tensor) -> Tensor:
         model_weights, tilt, kernel = self._factors(x)
+        is_pooled = hasattr(self, "pool")
+        forecasts = forecasts @ _convex(self.pool) if is_pooled else forecasts
         mixed = (tilt * forecasts.transpose(1, 2)) @ kernel / (tilt @ kernel)
-        return (model_weights * mixed).sum(1)
+        q = (model_weights * mixed).sum(1)
+        return q @ _convex(self.spread) if is_pooled else q
 
     def weights(self, forecasts: Tensor, x: Tensor) -> Tensor:
         """Return (p, m_in, m_out) weights for each copy and row."""
         model_weights, tilt, kernel = self._factors(x)
         scale = model_weights / (tilt @ kernel)
-        return (tilt[..., None] * kernel[:, :, None] * scale[..., None, :]).transpose(
-            1, 2
-        )
+        weights = tilt[..., None] * kernel[:, :, None] * scale[..., None, :]
+        if hasattr(self, "pool"):
+            weights = _convex(self.pool) @ weights @ _convex(self.spread)
+        return weights.transpose(1, 2)
 
     def _factors(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor]:
         """Return softmax(a), exp(b) and exp(G), with the models on the second axis."""
@@ -110,6 +132,11 @@ class SeparableWeighting(Module):
         g = self.band + self.basis.T @ (_GAIN * self.coupling) @ self.basis
         g = (g - g.detach().amax(-2, keepdim=True)).clamp(min=-35)
         return a.softmax(1), b.exp(), g.exp()
+
+
+def _convex(matrix: Tensor) -> Tensor:
+    """Make columns that were rounded to float32 sum to one again."""
+    return matrix / matrix.sum(0)
 
 
 def _scores(levels: FloatArray) -> Tensor:

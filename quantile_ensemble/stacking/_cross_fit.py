@@ -7,7 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from quantile_ensemble._estimator.parallel import run_tasks
-from quantile_ensemble._interop.fitting import fit_model, unfitted_copy
+from quantile_ensemble._interop.fitting import (
+    fit_model,
+    fit_out_of_fold,
+    shares_folds,
+    unfitted_copy,
+)
+from quantile_ensemble._interop.parts import relative_cost, releases_the_gil
 from quantile_ensemble._interop.predicting import finite_quantiles
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
@@ -34,9 +40,12 @@ class Fit(NamedTuple):
 
 
 class _Job(NamedTuple):
+    """One fit, which forecasts the test rows: out of fold, if it has folds."""
+
     train: Rows
     test: Rows
     keeps_model: bool
+    folds: list[Split] | None = None
 
 
 def cross_fit(
@@ -48,21 +57,38 @@ def cross_fit(
     verbose: int = 0,
 ) -> list[dict[str, Fit]]:
     """Carry out each plan with each model. None is fitted twice on the same rows."""
-    jobs = _merge(plans)
-    tasks = {
-        (key, name): (name, model, data, job, levels)
-        for key, job in jobs.items()
+    partitions = [_partition(plan) for plan in plans]
+    shared = {
+        _key(plan.rows): _Job(plan.rows, plan.predicted, True, folds)
+        for plan, folds in zip(plans, partitions, strict=True)
+    }
+    apart = _merge(plans)
+    jobs = {
+        name: shared
+        if all(p and shares_folds(model, len(p)) for p in partitions)
+        else apart
         for name, model in models.items()
     }
-    done = run_tasks(_run, list(tasks.values()), n_jobs=n_jobs, verbose=verbose)
+    # The longest jobs go first, which keeps all workers busy to the end.
+    tasks = {
+        (key, name): (name, models[name], data, job, levels)
+        for name in sorted(models, key=lambda name: -relative_cost(models[name]))
+        for key, job in jobs[name].items()
+    }
+    in_threads = all(map(releases_the_gil, models.values()))
+    done = run_tasks(
+        _run, list(tasks.values()), n_jobs=n_jobs, verbose=verbose, threads=in_threads
+    )
     results = dict(zip(tasks, done, strict=True))
 
     def collect(plan: Plan, name: str) -> Fit:
+        if jobs[name] is shared:
+            return results[_key(plan.rows), name]
         rows = plan.predicted
         total, counts = np.zeros((len(rows), len(levels))), np.zeros((len(rows), 1))
         for train, test in plan.folds:
             own, at = (
-                np.searchsorted(jobs[_key(train)].test, test),
+                apart[_key(train)].test.searchsorted(test),
                 rows.searchsorted(test),
             )
             total[at] += results[_key(train), name].forecasts[own]
@@ -101,9 +127,19 @@ def _key(train: Rows) -> bytes:
     return train.astype(np.intp).tobytes()
 
 
+def _partition(plan: Plan) -> list[Split] | None:
+    """Return a plan's folds as positions in its rows, if each row is left out once."""
+    left_out = [np.setdiff1d(plan.rows, train) for train, _ in plan.folds]
+    if not np.array_equal(np.sort(np.concatenate(left_out)), plan.rows):
+        return None
+    return [
+        (plan.rows.searchsorted(train), plan.rows.searchsorted(test))
+        for (train, _), test in zip(plan.folds, left_out, strict=True)
+    ]
+
+
 def _merge(plans: Sequence[Plan]) -> dict[bytes, _Job]:
     """Make one job of all that is asked of the same training rows."""
-    # The longest jobs go first, which keeps all workers busy to the end.
     jobs = {_key(p.rows): _Job(p.rows, np.arange(0), keeps_model=True) for p in plans}
     for train, test in (fold for plan in plans for fold in plan.folds):
         job = jobs.get(_key(train), _Job(train, test, keeps_model=False))
@@ -112,8 +148,12 @@ def _merge(plans: Sequence[Plan]) -> dict[bytes, _Job]:
 
 
 def _run(name: str, model: Estimator, data: Data, job: _Job, levels: FloatArray) -> Fit:
+    fitted, train = unfitted_copy(model), data.take(job.train)
     with blaming(name):
-        fitted = fit_model(unfitted_copy(model), data.take(job.train))
+        if job.folds:
+            q = fit_out_of_fold(fitted, train, job.folds)
+            return Fit(fitted, q[job.train.searchsorted(job.test)])
+        fit_model(fitted, train)
     q = np.empty((0, len(levels)))
     if len(job.test):
         q = forecast(name, fitted, data.X.take(job.test), levels)

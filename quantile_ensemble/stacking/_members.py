@@ -2,9 +2,22 @@
 
 from typing import Any, Self
 
+from sklearn.base import clone
+
 from quantile_ensemble._estimator.parameters import Regressor, check_value
 from quantile_ensemble._typing import Estimator
 from quantile_ensemble.stacking._meta import MetaRegressor
+
+
+class EditedDefaults(list):
+    """A preset's members and the user's changes, which another preset will get too."""
+
+    edits: dict[str, Any]
+
+    def __sklearn_clone__(self) -> "EditedDefaults":
+        twin = EditedDefaults(clone(list(self), safe=False))
+        twin.edits = clone(self.edits, safe=False)
+        return twin
 
 
 class NamedMembersMixin(MetaRegressor):
@@ -48,14 +61,24 @@ class NamedMembersMixin(MetaRegressor):
             The estimator.
         """
         self.estimators = params.pop("estimators", self.estimators)
-        others = {name.partition("__")[0] for name in params} - set(
-            self.get_params(deep=False)
-        )
-        if others and _is_named(members := self._part("estimators")):
-            self.estimators = [
-                (name, params.pop(name, member)) for name, member in members
-            ]
-        return super().set_params(**params)
+        own = self.get_params(deep=False)
+        edits = {k: params.pop(k) for k in list(params) if k.split("__")[0] not in own}
+        plain = {name: params.pop(name) for name in list(params) if name in own}
+        super().set_params(**plain)
+        if isinstance(self.estimators, EditedDefaults) and "preset" in plain:
+            earlier, self.estimators = self.estimators.edits, None
+            names = dict(self._part("estimators"))
+            edits = {
+                k: v for k, v in earlier.items() if k.split("__")[0] in names
+            } | edits
+        if edits and _is_named(members := self._part("estimators")):
+            pairs = [(name, edits.get(name, member)) for name, member in members]
+            if self.estimators is None or isinstance(members, EditedDefaults):
+                pairs = EditedDefaults(pairs)
+                pairs.edits = getattr(members, "edits", {}) | edits
+            self.estimators = pairs
+            edits = {k: v for k, v in edits.items() if k not in dict(pairs)}
+        return super().set_params(**params, **edits)
 
     def _checked_members(self) -> dict[str, Estimator]:
         """Return the members that are not dropped."""

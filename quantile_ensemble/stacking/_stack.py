@@ -18,7 +18,12 @@ from quantile_ensemble._estimator.parameters import (
     Verbosity,
 )
 from quantile_ensemble._interop.fitting import fit_model, unfitted_copy
-from quantile_ensemble._interop.parts import check_metadata, configure, ready_to_fit
+from quantile_ensemble._interop.parts import (
+    check_metadata,
+    configure,
+    ready_to_fit,
+    releases_the_gil,
+)
 from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._tables.data import Data
@@ -32,8 +37,12 @@ from quantile_ensemble.stacking._cache import (
     remembered_seed,
 )
 from quantile_ensemble.stacking._cross_fit import Fit, Plan, blaming, forecast
-from quantile_ensemble.stacking._defaults import default_aggregator, default_members
 from quantile_ensemble.stacking._members import NamedMembersMixin
+from quantile_ensemble.stacking._presets import (
+    Preset,
+    preset_aggregator,
+    preset_members,
+)
 
 
 @with_shared_parameters
@@ -46,9 +55,13 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
     estimators : list of (str, estimator), default=None
         The members, reached as ``name__param`` and removed with ``"drop"``. They may
         be wrapped or frozen, and a plain regressor is put in a ``QuantileAdapter``.
-        None means "cgn", "sqr", "dqr", "random_forest", "extra_trees" and "lightgbm".
+        None means the preset's: by default "cgn", "sqr", "dqr", "random_forest",
+        "extra_trees", "lightgbm", "gp" and "lasso".
     aggregator : aggregator, default=None
-        What combines the members. None means ``DeepQuantileAggregator()``.
+        What combines the members. None means ``DeepQuantileAggregator()``, briefly
+        trained under "fast".
+    preset : {"fast", "default", "thorough"}, default="default"
+        How much time to spend. It fills in only what is left unset.
     %(quantiles)s
     %(cv)s
     max_oof_rows : int or None, default=50_000
@@ -65,7 +78,7 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
     Attributes
     ----------
     estimators_ : list of estimators
-        The members, fitted on all rows.
+        The fitted members.
     named_estimators_ : Bunch
         The same, by name.
     aggregator_ : aggregator
@@ -88,6 +101,7 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
     estimators: Any = None
     aggregator: Regressor | None = None
     _: KW_ONLY
+    preset: Preset = "default"
     cv: Folds = 5
     max_oof_rows: Count | None = 50_000
     memory: Any = None
@@ -136,8 +150,10 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
     def _part(self, name: str) -> Estimator:
         value = getattr(self, name)
         if value is None and name == "aggregator":
-            return default_aggregator()
-        return default_members() if value is None and name == "estimators" else value
+            return preset_aggregator(self.preset)
+        if value is None and name == "estimators":
+            return preset_members(self.preset)
+        return value
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -178,6 +194,10 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         features = self._encoder_.fit_transform(held_out, rng)
         matrix = np.hstack([*(fit.forecasts for fit in fits.values()), features])
         return replace(held_out, X=TypedTable.of_encoded(matrix))
+
+    def _prediction_jobs(self) -> int | None:
+        parts = [*self.estimators_, self.aggregator_]
+        return self.n_jobs if all(map(releases_the_gil, parts)) else None
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         matrix = TypedTable.of_encoded(self._matrix(X))
@@ -247,7 +267,12 @@ def _fit_stacks(
         )
         for stack, plan in zip(stacks, plans, strict=True)
     ]
-    results = run_tasks(_fit_aggregator, tasks, n_jobs=n_jobs if tasks[1:] else 1)
+    results = run_tasks(
+        _fit_aggregator,
+        tasks,
+        n_jobs=n_jobs if tasks[1:] else 1,
+        threads=releases_the_gil(aggregator),
+    )
     for stack, (fitted, _) in zip(stacks, results, strict=True):
         stack.aggregator_ = fitted
     return [forecasts for _, forecasts in results]

@@ -159,6 +159,18 @@ def test_weights_lie_on_the_simplex_and_give_the_predictions(model):
     )
 
 
+def test_pooled_weights_lie_on_the_simplex_and_give_the_predictions():
+    levels = np.r_[0.001, np.arange(10, 91, 2) / 100]
+    many = y[:, None, None] + forecasts[:, :, :1] / 9 + norm.ppf(levels)
+    matrix = qe.stack_forecasts(many)
+    model = qe.DeepQuantileAggregator(quantiles=levels, n_models=3, max_steps=20)
+    weights = model.fit(matrix, y).predict_weights(matrix)
+    assert weights.min() >= 0
+    assert_allclose(weights.sum(axis=(1, 2)), 1)
+    mixed = np.sort(np.einsum("ijvt,ijv->it", weights, many))
+    assert_allclose(mixed, model.predict_quantiles(matrix), atol=1e-6)
+
+
 def two_halves(seed):
     """Each forecaster is right on one half of the feature's range only."""
     rng = np.random.default_rng(seed)

@@ -121,6 +121,9 @@ def test_a_fold_has_no_effect_on_the_stack_that_it_calibrates():
     members = [
         ("trees", qe.ExtraTreesQuantileRegressor(n_estimators=5, min_samples_leaf=2)),
         ("line", NormalModel()),
+        ("net", qe.DeepQuantileRegressor(max_steps=10)),
+        ("boost", qe.LGBMQuantileRegressor(n_estimators=5)),
+        ("gp", qe.GaussianProcessQuantileRegressor(max_steps=3)),
     ]
     stack = qe.StackingQuantileRegressor(
         members, qe.DeepQuantileAggregator(max_steps=10), quantiles=LEVELS

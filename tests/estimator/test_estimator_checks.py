@@ -1,4 +1,4 @@
-"""scikit-learn's own checks, on all 18 estimators."""
+"""scikit-learn's own checks, on every estimator."""
 
 import pytest
 from sklearn.utils import estimator_checks
@@ -13,6 +13,7 @@ RANDOM_ROWS = {
     "DeepQuantileRegressor": "draws batches and validation rows",
     "RandomForestQuantileRegressor": "draws bootstrap rows",
     "LGBMQuantileRegressor": "draws folds to stop early",
+    "GaussianProcessQuantileRegressor": "takes its shape from folds",
     "GlobalAggregator": "draws batches and validation rows",
     "LocalAggregator": "draws batches and validation rows",
     "DeepQuantileAggregator": "draws batches and validation rows",
@@ -49,4 +50,3 @@ def test_column_names_check(model):
 def test_every_public_estimator_is_checked():
     public = {name for name in qe.__all__ if isinstance(getattr(qe, name), type)}
     assert {type(model).__name__ for model in ALL_MODELS} == public
-    assert len(public) == 18

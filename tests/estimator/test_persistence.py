@@ -121,3 +121,12 @@ def test_a_pickle_holds_no_cells_that_it_does_not_need(model):
     assert b"customer" not in saved
     assert b"private" not in saved
     assert X[:10, 1].tobytes() not in saved
+
+
+def test_a_forest_is_saved_whole_in_fewer_bytes():
+    model = qe.RandomForestQuantileRegressor(n_estimators=5).fit(*linear_data(2000))
+    saved = pickle.dumps(model)
+    loaded = pickle.loads(saved).forest_
+    assert_array_equal(loaded.predict(X), model.forest_.predict(X))
+    assert_array_equal(loaded.feature_importances_, model.forest_.feature_importances_)
+    assert len(saved) < 0.6 * len(pickle.dumps(vars(model)))

@@ -48,7 +48,7 @@ def test_distance_from_the_true_quantiles(model, shape):
 )
 @pytest.mark.parametrize("weighted", [False, True])
 def test_forests_equal_brute_force_leaf_weights(forest, weighted, monkeypatch):
-    monkeypatch.setattr("quantile_ensemble.models._forests._CHUNK_ENTRIES", 200)
+    monkeypatch.setattr("quantile_ensemble.models._leaves._CHUNK_ENTRIES", 200)
     (X, y), (new, _) = linear_data(), linear_data(20, seed=1)
     y, levels = y.round(1), np.array([0.0123, 0.31, 0.777])
     weight = np.linspace(1, 5, len(y)) if weighted else np.ones(len(y))

@@ -15,9 +15,10 @@ MEMBERS = [
     qe.DeepQuantileRegressor(),
     qe.RandomForestQuantileRegressor(n_estimators=30),
     qe.LGBMQuantileRegressor(),
+    qe.GaussianProcessQuantileRegressor(max_kernel_rows=300),
 ]
 STACK = qe.StackingQuantileRegressor(
-    [("trees", MEMBERS[3]), ("boost", MEMBERS[4])], cv=3
+    [("trees", MEMBERS[3]), ("boost", MEMBERS[4]), ("line", Ridge())], cv=3
 )
 
 

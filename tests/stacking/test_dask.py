@@ -90,4 +90,6 @@ def test_a_cluster_gives_the_local_result(client, tmp_path, conformal, crash):
     assert (tmp_path / "crashed").exists() == crash
     if not crash:
         arrivals = workers_of(tmp_path, "arrival")
-        assert len(arrivals) == len(set(arrivals)) == 2
+        assert (
+            len(workers_of(tmp_path, "fit")) > len(arrivals) == len(set(arrivals)) > 0
+        )

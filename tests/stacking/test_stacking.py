@@ -41,7 +41,7 @@ def test_the_default_stack_matches_its_best_member():
     stack = qe.StackingQuantileRegressor(random_state=0).fit(X[:342], y[:342])
     assert is_finite_and_ordered(stack.predict_quantiles(X[342:]))
     scores = [member.score(X[342:], y[342:]) for member in stack.estimators_]
-    assert len(scores) == 6
+    assert len(scores) == 8
     assert stack.score(X[342:], y[342:]) > max(scores) - 0.03
 
 

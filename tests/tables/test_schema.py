@@ -223,6 +223,8 @@ def test_spellings_of_a_label_are_one_unless_the_dtype_says_otherwise():
         (["1", "2", "3"], "label"),
         (["1st", "2nd", "3rd"], "label"),
         (["12A", "12B", "14C"], "label"),
+        (["1Fam"] * 30 + ["Duplex", "Town"], "label"),
+        (["1", "2", "3"] * 9 + ["4+"], "label"),
         (["0-9", "10-19", "20+"], "label"),
         (["1.2.3", "1.10.0", "2.0.1"], "label"),
         (pd.Categorical([1.5, 2.5, 3.5]), "label"),

@@ -1,0 +1,104 @@
+"""Quantiles from a Gaussian process."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.utils.extmath import randomized_svd
+
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import Auto, Count, Several, resolve_auto
+from quantile_ensemble._random import draw_seed
+from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble.models._embedding import Logarithms
+from quantile_ensemble.models._kernel import learn_kernel
+from quantile_ensemble.models._location_scale import LocationScaleRegressor
+from quantile_ensemble.models._posterior import ExactPosterior, NeighbourPosterior
+
+_MAX_COLUMNS = 300
+_N_COMPONENTS = 100
+_BLOCK_ROWS = 500
+
+
+@with_shared_parameters
+@dataclass(eq=False, repr=False, kw_only=True)
+class GaussianProcessQuantileRegressor(LocationScaleRegressor):
+    """A Gaussian process, with the spread and the shape of its held-out residuals.
+
+    The kernel is Matérn 3/2 plus linear, with a length scale for each encoded column.
+    More than 300 of those are replaced by their 100 principal components. A row's
+    weight divides its noise.
+
+    Parameters
+    ----------
+    %(quantiles)s
+    %(bounds)s
+    max_exact_rows : int, default=3000
+        On more rows, each forecast is conditioned on its 32 nearest neighbours alone,
+        so that time and memory grow in step with the rows.
+    max_kernel_rows : int or "auto", default="auto"
+        The kernel is learned on at most this many rows, in blocks of up to 500.
+        "auto" is 1,000.
+    max_steps : int, default=25
+        The most steps of L-BFGS on the marginal likelihood.
+    %(unskew)s
+    %(random_state)s
+
+    Attributes
+    ----------
+    length_scales_ : ndarray of shape (n_encoded_features,)
+        In units of each column's spread. A long one marks a column of little use.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> GaussianProcessQuantileRegressor().fit(X, y).predict_interval(X[:3]).shape
+    (3, 2)
+    """
+
+    max_exact_rows: Count = 3000
+    max_kernel_rows: Several | Auto = "auto"
+    max_steps: Count = 25
+
+    _cost = 3
+
+    def _fit_moments(
+        self,
+        features: FloatArray,
+        y: FloatArray,
+        weight: FloatArray,
+        folds: list[Split],
+        rng: np.random.Generator,
+    ) -> tuple[FloatArray, FloatArray]:
+        self._logs_ = Logarithms(features)
+        features = self._expand(features)
+        self._centre_, self._axes_ = features.mean(axis=0), None
+        if features.shape[1] > _MAX_COLUMNS:
+            few = rng.permutation(features[:: len(y) // 5000 + 1]) - self._centre_
+            size = min(_N_COMPONENTS, len(few))
+            self._axes_ = randomized_svd(few, size, random_state=draw_seed(rng))[2].T
+        rows = self._rows(features)
+
+        n_rows = resolve_auto(self, max_kernel_rows=1000).max_kernel_rows
+        chosen = rng.permutation(len(y))[:n_rows]
+        blocks = np.array_split(chosen, -(-len(chosen) // _BLOCK_ROWS))
+        kernel = learn_kernel(
+            [(rows[b], y[b], weight[b]) for b in blocks], self.max_steps
+        )
+        self.length_scales_ = kernel.length_scales
+
+        kind = ExactPosterior if len(y) <= self.max_exact_rows else NeighbourPosterior
+        self._posterior_ = kind(kernel, rows, y, weight)
+        mean, variance = self._posterior_.held_out(folds)
+        return mean, np.sqrt(variance)
+
+    def _predict_moments(self, features: FloatArray) -> tuple[FloatArray, FloatArray]:
+        mean, variance = self._posterior_.predict(self._rows(self._expand(features)))
+        return mean, np.sqrt(variance)
+
+    def _expand(self, features: FloatArray) -> FloatArray:
+        return np.c_[features, self._logs_.transform(features)]
+
+    def _rows(self, features: FloatArray) -> FloatArray:
+        centred = features - self._centre_
+        return centred if self._axes_ is None else centred @ self._axes_

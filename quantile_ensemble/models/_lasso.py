@@ -1,0 +1,93 @@
+"""The stack's linear member, for wide tables and sparse signals."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from sklearn.linear_model import enet_path
+
+from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble.models._location_scale import LocationScaleRegressor
+
+# A little ridge lets coordinate descent converge on collinear columns.
+_RIDGE = 3e-3
+_MAX_GRAM_COLUMNS = 1500
+_N_PENALTIES = 24
+_PATIENCE = 3
+_MAX_CELLS = 2**23
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LassoQuantileRegressor(LocationScaleRegressor):
+    """A relaxed lasso (Meinshausen, 2007), tuned on the folds that it forecasts."""
+
+    _cost = 1
+
+    def _fit_moments(
+        self,
+        features: FloatArray,
+        y: FloatArray,
+        weight: FloatArray,
+        folds: list[Split],
+        rng: np.random.Generator,
+    ) -> tuple[FloatArray, FloatArray]:
+        n_rows = max(_MAX_CELLS // features.shape[1], 2000)
+        paths = [
+            _Path(
+                *(
+                    a[np.sort(rng.permutation(rows)[:n_rows])]
+                    for a in (features, y, weight)
+                )
+            )
+            for rows in [np.arange(len(y)), *(train for train, _ in folds)]
+        ]
+        whole, best, least, best_step = paths[0], np.empty(0), np.inf, 0
+        for step, penalty in enumerate(whole.top * np.logspace(0, -3, _N_PENALTIES)):
+            candidates = [path.advance(penalty) for path in paths]
+            means = np.empty((len(y), candidates[0].shape[1]))
+            for (_, test), own in zip(folds, candidates[1:], strict=True):
+                means[test] = features[test] @ own[1:] + own[0]
+            losses = weight @ np.abs(y[:, None] - means)
+            if losses.min() < least:
+                least, best, best_step = losses.min(), means[:, losses.argmin()], step
+                self._coefficients_ = candidates[0][:, losses.argmin()]
+            elif step - best_step >= _PATIENCE:
+                break  # The smallest penalties cost the most.
+        return best, np.ones(len(y))
+
+    def _predict_moments(self, features: FloatArray) -> tuple[FloatArray, FloatArray]:
+        mean = features @ self._coefficients_[1:] + self._coefficients_[0]
+        return mean, np.ones(len(mean))
+
+
+class _Path:
+    """The solutions on some rows, each started from that of the penalty before."""
+
+    def __init__(self, features: FloatArray, y: FloatArray, weight: FloatArray) -> None:
+        self.centre, self.level = (np.average(a, 0, weight) for a in (features, y))
+        root = np.sqrt(weight / weight.mean())
+        self.rows = np.asfortranarray((features - self.centre) * root[:, None])
+        self.y = (y - self.level) * root
+        self.moments = self.rows.T @ self.y
+        self.gram = len(self.moments) <= _MAX_GRAM_COLUMNS and self.rows.T @ self.rows
+        self.top = np.abs(self.moments).max() / len(y) + 1e-12
+        self.solution = np.zeros(features.shape[1])
+
+    def advance(self, penalty: float) -> FloatArray:
+        """Return the intercept and coefficients of the lasso, and of it relaxed."""
+        self.solution = enet_path(
+            self.rows,
+            self.y,
+            l1_ratio=penalty / (penalty + _RIDGE),
+            alphas=[penalty + _RIDGE],
+            precompute=self.gram,
+            Xy=self.moments,
+            coef_init=self.solution.copy(),
+            check_input=False,
+            tol=1e-3,
+            max_iter=100_000,
+        )[1][:, 0]
+        active, refitted = np.flatnonzero(self.solution), np.zeros(len(self.solution))
+        gram = self.rows[:, active].T @ self.rows[:, active] + 0.1 * np.eye(len(active))
+        refitted[active] = np.linalg.solve(gram, self.moments[active])
+        slopes = np.c_[self.solution, (self.solution + refitted) / 2, refitted]
+        return np.vstack([self.level - self.centre @ slopes, slopes])

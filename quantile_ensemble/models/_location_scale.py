@@ -1,0 +1,64 @@
+"""Models of a mean and a spread, whose shape comes from held-out residuals."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble.models._base import StandardizedRegressor
+from quantile_ensemble.models._spread import Spread
+from quantile_ensemble.models._target import Targets
+
+
+@dataclass(eq=False, repr=False, kw_only=True)
+class LocationScaleRegressor(StandardizedRegressor):
+    """q(x; τ) = mean(x) + spread(x) · the τ-quantile of the standardized residuals."""
+
+    def _fit_standardized(
+        self, data: Data, targets: Targets, rng: np.random.Generator
+    ) -> FloatArray:
+        mean, std = self._fit_moments(
+            data.X, targets.tame, data.weight, self._folds(data, rng), rng
+        )
+        self._spread_ = Spread(data.X, mean, std, targets.tame - mean, data.weight)
+        spread = self._spread_.predict(data.X, mean, std)
+        self._shape_ = _smooth_quantiles(
+            (data.y - mean) / spread, self.quantiles_, data.weight
+        )
+        return mean[:, None] + np.outer(spread, self._shape_)
+
+    def _predict_standardized(
+        self, features: FloatArray, levels: FloatArray
+    ) -> FloatArray:
+        mean, std = self._predict_moments(features)
+        shape = interpolate(self._shape_[None], self.quantiles_, levels)
+        return (
+            mean[:, None] + self._spread_.predict(features, mean, std)[:, None] * shape
+        )
+
+    @abstractmethod
+    def _fit_moments(
+        self,
+        features: FloatArray,
+        y: FloatArray,
+        weight: FloatArray,
+        folds: list[Split],
+        rng: np.random.Generator,
+    ) -> tuple[FloatArray, FloatArray]:
+        """Learn, and return each row's mean and deviation from the other folds."""
+
+    @abstractmethod
+    def _predict_moments(self, features: FloatArray) -> tuple[FloatArray, FloatArray]:
+        """Return the mean and the model's own standard deviation."""
+
+
+def _smooth_quantiles(
+    values: FloatArray, levels: FloatArray, weight: FloatArray
+) -> FloatArray:
+    """Interpolate between the values, so that each level holds for a new one."""
+    order = np.argsort(values)
+    places = (np.cumsum(weight[order]) - weight[order] / 2 + 0.5) / (len(values) + 1)
+    return np.interp(levels, places, values[order])

@@ -1,0 +1,63 @@
+"""The parts of each preset, imported late so that forests alone need no torch.
+
+They were tuned on ScoringBench's fold 0, within the time that each preset may take.
+"""
+
+from typing import Any, Literal, TypeAlias
+
+from quantile_ensemble._typing import Estimator
+
+Preset: TypeAlias = Literal["fast", "default", "thorough"]
+
+
+def preset_members(preset: Preset) -> list[tuple[str, Estimator]]:
+    """Return the members that ``estimators=None`` stands for."""
+    from quantile_ensemble.models import _boosting, _forests, _gaussian_process, _nets
+    from quantile_ensemble.models._lasso import LassoQuantileRegressor
+
+    process = _gaussian_process.GaussianProcessQuantileRegressor
+    # Fully grown up to 20,000 rows, for the detail that the others smooth over.
+    trees = _forests.ExtraTreesQuantileRegressor(
+        min_samples_split=1e-4, min_samples_leaf=1e-5
+    )
+    if preset == "fast":
+        return [
+            ("dqr", _nets.DeepQuantileRegressor(learning_rate=0.025, max_steps=700)),
+            ("extra_trees", trees.set_params(n_estimators=30)),
+            (
+                "lightgbm",
+                _boosting.LGBMQuantileRegressor(n_estimators=200, learning_rate=0.15),
+            ),
+        ]
+    long: dict[str, Any] = {"n_layers": 3, "learning_rate": 0.02, "weight_decay": 0.1}
+    forest = _forests.RandomForestQuantileRegressor(n_estimators=20, max_features=0.34)
+    members = {
+        "cgn": _nets.ConditionalGaussianRegressor(unskew=True, max_steps=300),
+        "sqr": _nets.SimultaneousQuantileRegressor(**long),
+        "dqr": _nets.DeepQuantileRegressor(width=80, **long),
+        "random_forest": forest,
+        "extra_trees": trees,
+        "lightgbm": _boosting.LGBMQuantileRegressor(),
+        "gp": process(),
+        "lasso": LassoQuantileRegressor(unskew=False),
+    }
+    if preset == "thorough":
+        longer: dict[str, Any] = long | {"max_steps": 4000, "patience": 600}
+        forest.set_params(n_estimators="auto", max_features="auto")
+        members |= {
+            "cgn": _nets.ConditionalGaussianRegressor(unskew=True),
+            "sqr": _nets.SimultaneousQuantileRegressor(width=96, **longer),
+            "dqr": _nets.DeepQuantileRegressor(width=128, **longer),
+            "gp": process(max_kernel_rows=3000, max_steps=40),
+            "plain_gp": process(unskew=False),
+        }
+    return list(members.items())
+
+
+def preset_aggregator(preset: Preset) -> Estimator:
+    """Return the aggregator that ``aggregator=None`` stands for."""
+    from quantile_ensemble.aggregators import _learned
+
+    if preset == "fast":
+        return _learned.DeepQuantileAggregator(max_steps=200, n_copies=1)
+    return _learned.DeepQuantileAggregator()

@@ -1,0 +1,98 @@
+"""The process against scikit-learn's exact one, and against brute force."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.optimize import approx_fprime
+from sklearn.gaussian_process import GaussianProcessRegressor
+from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, Matern
+from sklearn.model_selection import KFold
+
+import quantile_ensemble as qe
+from quantile_ensemble.models._kernel import Kernel, factorize, negative_log_likelihood
+from quantile_ensemble.models._posterior import ExactPosterior, NeighbourPosterior
+from tests.helpers import LEVELS, is_finite_and_ordered, linear_data
+
+(X, y), (NEW, _) = linear_data(80), linear_data(150, seed=1)
+WEIGHT = np.linspace(0.5, 1.5, 80)
+KERNEL = Kernel(np.array([0.7, 2.0, 5.0]), signal=1.3, slope=0.4, noise=0.2)
+
+
+def reference(rows=slice(None)):
+    kernel = (
+        ConstantKernel(KERNEL.signal) * Matern(KERNEL.length_scales, nu=1.5)
+        + ConstantKernel(KERNEL.slope) * DotProduct(0)
+        + ConstantKernel(1)
+    )
+    noise = KERNEL.noise / WEIGHT[rows]
+    model = GaussianProcessRegressor(kernel, alpha=noise, optimizer=None)
+    with np.errstate(divide="ignore"):
+        return model.fit(X[rows], y[rows])
+
+
+def assert_moments(moments, model, rows):
+    mean, std = model.predict(rows, return_std=True)
+    assert_allclose(moments, [mean, std**2 + KERNEL.noise], atol=1e-5)
+
+
+def test_mean_and_variance_are_scikit_learns():
+    assert_moments(ExactPosterior(KERNEL, X, y, WEIGHT).predict(NEW), reference(), NEW)
+
+
+def test_held_out_moments_equal_refits():
+    folds = list(KFold(4).split(X))
+    moments = np.array(ExactPosterior(KERNEL, X, y, WEIGHT).held_out(folds))
+    for train, test in folds:
+        assert_moments(moments[:, test], reference(train), X[test])
+
+
+def test_the_likelihood_and_its_gradient():
+    def at(logs):
+        kernel = Kernel(np.exp(logs[:3]), *np.exp(logs[3:]))
+        return negative_log_likelihood(kernel, X, y, WEIGHT)
+
+    logs = np.log([*KERNEL.length_scales, KERNEL.signal, KERNEL.slope, KERNEL.noise])
+    constant = len(y) / 2 * np.log(2 * np.pi)
+    assert_allclose(
+        -at(logs)[0] - constant, reference().log_marginal_likelihood(), 1e-6
+    )
+    assert_allclose(
+        at(logs)[1], approx_fprime(logs, lambda v: at(v)[0], 1e-6), atol=1e-3
+    )
+
+
+def test_neighbours_come_close_to_the_exact_process():
+    X, y = linear_data(600)
+    near, exact = (
+        kind(KERNEL, X, y + np.sin(2 * X[:, 0]), np.ones(600))
+        for kind in (NeighbourPosterior, ExactPosterior)
+    )
+    folds = list(KFold(3).split(X))
+    for ours, truth in [
+        (near.predict(NEW), exact.predict(NEW)),
+        (near.held_out(folds), exact.held_out(folds)),
+    ]:
+        assert np.abs(ours[0] - truth[0]).mean() < 0.05
+        assert np.median(ours[1] / truth[1]) == pytest.approx(1, abs=0.03)
+
+
+@pytest.mark.parametrize("max_exact_rows", [30, 3000])
+def test_coinciding_rows_and_constant_columns(max_exact_rows):
+    rows = np.c_[np.arange(200) % 2, np.ones(200), np.arange(200) % 2]
+    model = qe.GaussianProcessQuantileRegressor(max_exact_rows=max_exact_rows)
+    q = model.fit(rows, 3 * rows[:, 0]).predict_quantiles(rows, LEVELS)
+    assert_allclose(q, np.tile(3 * rows[:, :1], 3), atol=0.01)
+    assert np.isfinite(factorize(np.ones((5, 5)) - 1e-9 * np.eye(5))).all()
+
+
+def test_a_wide_table_is_projected():
+    rng = np.random.default_rng(0)
+    factors = rng.normal(size=(400, 3))
+    rows = factors @ rng.normal(size=(3, 500)) + rng.normal(size=(400, 500))
+    target = np.sin(factors[:, 0]) + 0.1 * rng.normal(size=400)
+    model = qe.GaussianProcessQuantileRegressor(random_state=0).fit(
+        rows[:300], target[:300]
+    )
+    assert len(model.length_scales_) == 100
+    assert is_finite_and_ordered(model.predict_quantiles(rows))
+    assert model.score(rows[300:], target[300:]) > 0.5
