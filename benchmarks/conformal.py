@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+from scipy.stats import gmean
 
 import quantile_ensemble as qe
 from benchmarks import datasets
@@ -11,7 +12,7 @@ from benchmarks.store import ResultStore, print_table
 
 def main() -> None:
     """Run what the store lacks, and print the table."""
-    args = make_parser(__doc__, ["uci"]).parse_args()
+    args = make_parser(__doc__, ["uci", "noisy"]).parse_args()
     store = ResultStore(args.output / "conformal.jsonl")
     for name, seed, (X, y, X_test, y_test) in datasets.each_split(args):
         if store.has(set=name, seed=seed):
@@ -32,11 +33,15 @@ def main() -> None:
         "CV+ coverage": means["cv_plus_coverage"],
         "0.8 less two errors": 0.8 - 2 * np.sqrt(0.8 * 0.2 / by_set["rows"].sum()),
         "length over plain": means["cv_plus_length"] / means["plain_length"],
-        "fit time over plain": means["cv_plus_seconds"] / means["plain_seconds"],
     }
+    table = pd.DataFrame(table)
+    for suite in ("uci", "noisy"):
+        own = table[table.index.isin(datasets.SUITES[suite])]
+        table.loc[f"{suite}, geometric mean"] = gmean(own)
+    slower = gmean(means["cv_plus_seconds"] / means["plain_seconds"])
     print_table(
-        "CV+ around the default stack",
-        pd.DataFrame(table).T,
+        f"CV+ around the default stack, in {slower:.1f} times its time",
+        table,
         ".2f",
         args.output / "conformal.csv",
     )

@@ -18,6 +18,17 @@ SUITES = {
     "uci": UCI,
     "small": SMALL_UCI,
     "noisy": tuple(NOISY_TABLES),
+    "paper-openml": (
+        "tecator",
+        "sensory",
+        "socmob",
+        "Moneyball",
+        "house_prices_nominal",
+        "us_crime",
+        "space_ga",
+        "abalone",
+        "wine_quality",
+    ),
     "paper": (*UCI, *OPENML_TASKS),
 }
 
@@ -69,5 +80,9 @@ def each_split(args: argparse.Namespace) -> Iterator[tuple[str, int, Split]]:
     """Yield the name, the seed and the rows of each split that a command asks for."""
     for name in expand_suites(args.sets):
         X, y = load(name, args.data_dir)
-        for seed in range(args.splits) if args.splits else default_seeds(len(y)):
+        for seed in (
+            default_seeds(len(y))[: args.most_splits]
+            if args.splits is None
+            else range(args.splits)
+        ):
             yield name, seed, split(X, y, seed)

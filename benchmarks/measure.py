@@ -54,6 +54,7 @@ def make_parser(
     )
     parser.add_argument("--sets", nargs="+", default=sets, help="sets or suites")
     parser.add_argument("--splits", type=int, help="default: 5, or 1 for a large set")
+    parser.add_argument("--most-splits", type=int, help="a limit on that default")
     parser.add_argument("--n-jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=Path("results"))
     return parser

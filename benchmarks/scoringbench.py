@@ -64,9 +64,7 @@ def report(results: pd.DataFrame, published: pd.DataFrame, output: Path) -> None
     table.loc["geometric mean"] = gmean(table)
     if len(untouched := results[results["fold"] != "0"]):
         table.loc["the same, without fold 0"] = over_tabicl(untouched).apply(gmean)
-    by_preset = results.groupby("preset")
-    table.loc["80% coverage"] = by_preset["coverage"].mean()
-    table.loc["seconds a fit"] = by_preset["seconds"].apply(gmean)
+    table.loc["80% coverage"] = results.groupby("preset")["coverage"].mean()
     print_table("CRPS over TabICLv2's", table, ".3f", output / "scoringbench.csv")
 
 

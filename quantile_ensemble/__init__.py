@@ -5,7 +5,10 @@ from typing import TYPE_CHECKING, Any
 
 from quantile_ensemble import _format_1, isotonic, metrics
 from quantile_ensemble._interop.adapter import QuantileAdapter
-from quantile_ensemble._interop.predicting import predict_quantiles
+from quantile_ensemble._interop.predicting import (
+    predict_distribution,
+    predict_quantiles,
+)
 from quantile_ensemble.aggregators._baselines import (
     AverageAggregator,
     LinearPoolAggregator,
@@ -15,6 +18,7 @@ from quantile_ensemble.aggregators._forecasts import stack_forecasts
 from quantile_ensemble.aggregators._qra import FQRAAggregator, QRAAggregator
 from quantile_ensemble.conformal._cv_plus import CQRCVPlus
 from quantile_ensemble.conformal._split import SplitCQR
+from quantile_ensemble.distribution import QuantileDistribution
 from quantile_ensemble.models._forests import (
     ExtraTreesQuantileRegressor,
     RandomForestQuantileRegressor,
@@ -53,12 +57,14 @@ __all__ = [
     "MedianAggregator",
     "QRAAggregator",
     "QuantileAdapter",
+    "QuantileDistribution",
     "RandomForestQuantileRegressor",
     "SimultaneousQuantileRegressor",
     "SplitCQR",
     "StackingQuantileRegressor",
     "isotonic",
     "metrics",
+    "predict_distribution",
     "predict_quantiles",
     "stack_forecasts",
 ]

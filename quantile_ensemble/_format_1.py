@@ -19,6 +19,7 @@ import numpy as np
 
 from quantile_ensemble._estimator.formats import UPGRADES
 from quantile_ensemble._estimator.parameters import check_bounds
+from quantile_ensemble._maths.law import Law
 from quantile_ensemble._maths.levels import (
     empirical_quantiles,
     interpolate,
@@ -67,10 +68,13 @@ def install() -> None:
 def _upgrade(estimator: Estimator) -> None:
     state: dict[str, Any] = estimator.__dict__
     state.setdefault("bounds", None)
+    if hasattr(estimator, "conformity"):
+        state["conformity"] = "additive"
     if "quantiles_" not in state:
         return
     names = state.pop("_column_names_")
-    state["_atoms_"] = None
+    state["_atoms_"], state["_law_"] = None, Law.normal(state["quantiles_"])
+    state["_is_direct_"] = True
     if "_target_" in state:
         state["_target_"].far = None
     if "_mean_boosters_" in state:
@@ -85,6 +89,7 @@ def _upgrade(estimator: Estimator) -> None:
     if "_held_out_" in state:
         folds = state.pop("_held_out_")
         state["_models_"] = [fold.model for fold in folds]
+        state["_strata_"] = None
         state["_model_limits_"] = check_bounds(None)
         state["_calibration_"] = Calibration(
             state["quantiles_"], folds, state.pop("_sizes_"), state.pop("_tails_")
@@ -237,7 +242,14 @@ class Calibration:
         """The effective number of calibration rows."""
         return int(self.sizes.sum())
 
-    def bounds(self, forecasts: Sequence[FloatArray], levels: FloatArray) -> FloatArray:
+    def shortages(self, levels: FloatArray, context: Any) -> dict[str, Any]:
+        """Tell which levels cannot be bounded, as if all rows were one stratum."""
+        unbounded = levels[outer_rank(levels, self.n_rows) == 0]
+        return {"": (self.n_rows, unbounded)} if len(unbounded) else {}
+
+    def bounds(
+        self, forecasts: Sequence[FloatArray], levels: FloatArray, context: Any
+    ) -> FloatArray:
         """Return the bounds at increasing levels, from each fold's forecasts."""
         grid, low, high = self.levels, min(levels[0], 0.5), max(levels[-1], 0.5)
         is_inside = (low < grid) & (grid < high) | (grid == 0.5)

@@ -1,7 +1,7 @@
 """The contract that all the estimators share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
@@ -23,6 +23,7 @@ from quantile_ensemble._estimator.parameters import (
 from quantile_ensemble._maths import levels as _levels
 from quantile_ensemble._maths.atoms import Atoms, find_atoms, fit_atoms
 from quantile_ensemble._maths.forecasts import Forecasts, check_forecasts
+from quantile_ensemble._maths.law import fit_law
 from quantile_ensemble._random import make_generator
 from quantile_ensemble._tables.containers import check_table, column_names
 from quantile_ensemble._tables.data import Data
@@ -30,6 +31,7 @@ from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._tables.vectors import check_pairing, check_vector
 from quantile_ensemble._typing import FloatArray, Rows, Table
+from quantile_ensemble.distribution import QuantileDistribution
 
 __all__ = ["BaseQuantileRegressor"]
 
@@ -71,6 +73,10 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
 
     # Whether the model blurs mass at a point, which the last step then restores.
     _blurs_atoms = True
+    # Whether it computes levels between the fitted ones, and does not just interpolate.
+    _knows_any_level = False
+    # Whether it answers for every level itself, and not through its distribution.
+    _is_direct_ = False
     # The rough length of a fit, or zero if it may hold other people's models.
     _cost = 0
 
@@ -118,19 +124,24 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         ndarray of shape (n_samples, n_levels)
             One column for each level, in the order asked.
         """
-        table = self._check_rows(X)
-        asked = (
-            self.quantiles_ if quantiles is None else _levels.check_levels(quantiles)
-        )
-        levels, position = _levels.distinct(asked)
-        self._before_predicting(table, levels)
-        result = np.empty((table.shape[0], len(asked)))
+        return self._quantiles(X, quantiles, finite=False)
 
-        def fill(rows: Rows, part: TypedTable) -> None:
-            result[rows] = self._finish(self._predict_levels(part, levels))[:, position]
+    def predict_distribution(self, X: Table) -> QuantileDistribution:
+        """Predict the whole distribution of each row.
 
-        run_in_threads(fill, self._chunks(table, len(levels)), self._prediction_jobs())
-        return result
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        QuantileDistribution
+            With ``mean``, ``std``, ``cdf``, ``ppf`` and more, for all the rows at once.
+        """
+        table = self._prepare(self._check_rows(X), self._law_.knots, finite=True)
+        q = self._in_chunks(table, len(self._law_.knots), self._at_knots)
+        return QuantileDistribution._from_law(q, self._law_, self._limits())
 
     def predict(self, X: Table, quantiles: Any = None) -> FloatArray:
         """Predict the median, or quantiles in the form that passes through Pipeline.
@@ -172,7 +183,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         return self.predict_quantiles(X, _levels.interval_levels(coverage))
 
     def predict_cdf(self, X: Table, y: Any) -> FloatArray:
-        """Predict P(Y ≤ y), under the distribution that the fitted quantiles describe.
+        """Predict P(Y ≤ y), under :meth:`predict_distribution`.
 
         Parameters
         ----------
@@ -187,17 +198,15 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             The probabilities.
         """
         check_pairing(X, y=y)
-        knots = self._knots()
-        q = self._finite_quantiles(X, knots)
-        y = np.full(len(q), y) if np.ndim(y) == 0 else y
-        y = check_vector(y, "y", len(q), self.schema_.target)
-        low, high = self._limits()
-        return np.select([y < low, y >= high], [0.0, 1.0], _levels.cdf(q, knots, y))
+        distribution = self.predict_distribution(X)
+        y = np.full(len(distribution), y) if np.ndim(y) == 0 else y
+        y = check_vector(y, "y", len(distribution), self.schema_.target)
+        return distribution.cdf(y)
 
     def sample(
         self, X: Table, n_samples: int = 1, random_state: Seed = None
     ) -> FloatArray:
-        """Draw from the distribution that the fitted quantiles describe.
+        """Draw from :meth:`predict_distribution`.
 
         Parameters
         ----------
@@ -214,11 +223,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             Independent draws.
         """
         check_value("n_samples", n_samples, Count)
-        check_value("random_state", random_state, Seed)
-        knots = self._knots()
-        q = self._finite_quantiles(X, knots)
-        at = make_generator(random_state).uniform(1e-300, 1, (len(q), n_samples))
-        return np.clip(_levels.quantile_function(q, knots, at), *self._limits())
+        return self.predict_distribution(X).rvs(n_samples, random_state)
 
     def score(self, X: Table, y: Any, sample_weight: Any = None) -> float:
         """Return D² of the pinball loss over all the fitted levels.
@@ -238,7 +243,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             1 is perfect, and 0 is as good as the empirical quantiles of ``y``.
         """
         check_pairing(X, y=y, sample_weight=sample_weight)
-        q = self._finite_quantiles(X)
+        q = self._quantiles(X, None, finite=True)
         y = check_vector(y, "y", len(q), self.schema_.target)
         return check_forecasts(y, q, self.quantiles_, sample_weight).d2()
 
@@ -282,12 +287,18 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         """Return the number of threads that may predict chunks of rows."""
         return None
 
-    def _before_predicting(self, X: TypedTable, levels: FloatArray) -> None:
-        """Do what is needed once for each call, and not for each chunk."""
+    def _choose_knots(self, levels: FloatArray) -> FloatArray:
+        """Return the levels to draw the distribution through, given the rehearsed."""
+        is_known = self._knows_any_level or self._atoms_ is not None
+        return _levels.refine(levels) if is_known else levels
 
-    def _finite_quantiles(self, X: Table, quantiles: Any = None) -> FloatArray:
-        """Return the quantiles that scores and draws rest on."""
-        return self.predict_quantiles(X, quantiles)
+    def _prepare(self, X: TypedTable, levels: FloatArray, finite: bool) -> TypedTable:
+        """Do what is needed once for each call, and not for each chunk."""
+        return X
+
+    def _predict_finite(self, X: TypedTable, levels: FloatArray) -> FloatArray:
+        """Return the quantiles that scores and distributions rest on."""
+        return self._predict_levels(X, levels)
 
     # The path of a fit.
 
@@ -330,12 +341,20 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
 
     def _conclude(self, data: Data, held_out: Forecasts | None) -> None:
         """Learn what quantiles at the fitted levels leave unsaid."""
-        if self._blurs_atoms and len(atoms := find_atoms(data.y)):
-            if held_out is None:
-                few = data.thinned(2000)
-                q = self._predict_levels(few.X, self.quantiles_)
-                held_out = Forecasts(few.y, q, self.quantiles_, few.sample_weight)
-            self._atoms_ = fit_atoms(atoms, held_out)
+        atoms = find_atoms(data.y)
+        if self._blurs_atoms and len(atoms):
+            self._atoms_ = fit_atoms(atoms, held_out or self._rehearse(data, 2000))
+        levels = self.quantiles_ if held_out is None else held_out.levels
+        if held_out is not None:
+            held_out = held_out._replace(q=self._finish(held_out.q))
+        self._law_ = fit_law(self._choose_knots(levels), data.y, atoms, held_out)
+
+    def _rehearse(self, data: Data, n_rows: int) -> Forecasts:
+        """Forecast some of the training rows."""
+        few = data.thinned(n_rows)
+        parts = self._chunks(few.X)
+        q = np.vstack([self._predict_levels(X, self.quantiles_) for _, X in parts])
+        return Forecasts(few.y, q, self.quantiles_, few.sample_weight)
 
     # The path of a prediction.
 
@@ -357,6 +376,41 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             )
         return TypedTable(self.schema_, X)
 
+    def _quantiles(self, X: Table, quantiles: Any, finite: bool) -> FloatArray:
+        table = self._check_rows(X)
+        asked = (
+            self.quantiles_ if quantiles is None else _levels.check_levels(quantiles)
+        )
+        levels, position = _levels.distinct(asked)
+        is_direct = self._is_direct_ or len(self.quantiles_) == 1
+        is_direct |= bool(_levels.is_among(self.quantiles_, levels).all())
+        direct = self._predict_finite if finite else self._predict_levels
+
+        def predict(part: TypedTable) -> FloatArray:
+            if is_direct:
+                return self._finish(direct(part, levels))[:, position]
+            q, law = self._at_knots(part), self._law_
+            whole = QuantileDistribution._from_law(q, law, self._limits())
+            return whole.ppf(asked[:, None]).T
+
+        return self._in_chunks(
+            self._prepare(table, levels, finite), len(asked), predict
+        )
+
+    def _at_knots(self, X: TypedTable) -> FloatArray:
+        return self._finish(self._predict_finite(X, self._law_.knots))
+
+    def _in_chunks(
+        self, X: TypedTable, width: int, predict: Callable[[TypedTable], FloatArray]
+    ) -> FloatArray:
+        result = np.empty((X.shape[0], width))
+
+        def fill(rows: Rows, part: TypedTable) -> None:
+            result[rows] = predict(part)
+
+        run_in_threads(fill, self._chunks(X, width), self._prediction_jobs())
+        return result
+
     def _chunks(
         self, X: TypedTable, row_size: int = 0
     ) -> Iterator[tuple[Rows, TypedTable]]:
@@ -369,12 +423,6 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         if self._atoms_ is not None:
             q = self._atoms_.snap(q)
         return np.clip(q, *self._limits())
-
-    def _knots(self) -> FloatArray:
-        """Return the levels that the distribution is drawn through."""
-        check_is_fitted(self)
-        is_smooth = self._atoms_ is None
-        return self.quantiles_ if is_smooth else _levels.refine(self.quantiles_)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

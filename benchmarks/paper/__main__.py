@@ -12,6 +12,7 @@ parser.add_argument(
 )
 parser.add_argument("--max-steps", type=int, default=20_000, help="of a base net")
 parser.add_argument("--head", choices=["separable", "dense"], default="dense")
+parser.add_argument("--main-only", action="store_true", help="no other weights, no CV+")
 parser.set_defaults(splits=5)
 args = parser.parse_args()
 

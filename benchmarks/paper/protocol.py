@@ -55,10 +55,15 @@ def run(data: Split, seed: int, args: argparse.Namespace) -> Iterator[dict[str, 
     test_matrix = stack.transform(data.X_test)
     tuned = {}
     for name, (model, space) in spaces.aggregators(args.head).items():
-        tuned[name] = tune(model, space, stored, args.draws, seed)
-        yield scores(name, tuned[name], test_matrix)
+        if name == spaces.DQA or not (args.main_only and name in spaces.SCHEMES):
+            tuned[name] = tune(model, space, stored, args.draws, seed)
+            yield scores(name, tuned[name], test_matrix)
+    if args.main_only:
+        return
     for name, changes in spaces.STRATEGIES.items():
         variant = clone(tuned[spaces.DQA]).set_params(**changes)
         yield scores(name, variant.fit(*stored[:2]), test_matrix)
-    conformal = qe.CQRCVPlus(stack.set_params(aggregator=tuned[spaces.DQA]))
+    conformal = qe.CQRCVPlus(
+        stack.set_params(aggregator=tuned[spaces.DQA]), conformity="additive"
+    )
     yield scores("CV+", conformal.fit(*tuning[:2]), data.X_test)

@@ -19,17 +19,19 @@ def report(results: pd.DataFrame, directory: Path) -> None:
         for score in ("wis", "coverage", "length")
     )
     relative = wis / wis.loc[DQA]
-    conformal = {
-        "coverage of DQA": coverage.loc[DQA],
-        "coverage of CV+": coverage.loc["CV+"],
-        "length of CV+ over DQA's": length.loc["CV+"] / length.loc[DQA],
-    }
-    comparisons = {
-        "methods": (relative.drop([*SCHEMES, *STRATEGIES, "CV+"]), "WIS over DQA's"),
-        "weighting": (relative.loc[SCHEMES], "WIS over DQA's"),
-        "non_crossing": (relative.loc[list(STRATEGIES)], "WIS over DQA's"),
-        "conformal": (pd.DataFrame(conformal).T, "at nominal 0.8"),
-    }
+    methods = relative.drop([*SCHEMES, *STRATEGIES, "CV+"], errors="ignore")
+    comparisons = {"methods": (methods, "WIS over DQA's")}
+    if "CV+" in relative.index:
+        conformal = {
+            "coverage of DQA": coverage.loc[DQA],
+            "coverage of CV+": coverage.loc["CV+"],
+            "length of CV+ over DQA's": length.loc["CV+"] / length.loc[DQA],
+        }
+        comparisons |= {
+            "weighting": (relative.loc[SCHEMES], "WIS over DQA's"),
+            "non_crossing": (relative.loc[list(STRATEGIES)], "WIS over DQA's"),
+            "conformal": (pd.DataFrame(conformal).T, "at nominal 0.8"),
+        }
     print_table("PVE of DQA", pve.to_frame().T, ".4f")
     for name, (table, label) in comparisons.items():
         summary = table.assign(**{"geometric mean": gmean(table, axis=1)})

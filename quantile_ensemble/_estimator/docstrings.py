@@ -69,7 +69,14 @@ _SHARED = {
             The model, bare or wrapped. None means ``StackingQuantileRegressor()``. Its
             ``random_state`` serves if the wrapper has none.
         quantiles : array-like of float, default=None
-            The levels to fit. None means the estimator's.""",
+            The levels to fit. None means the estimator's.
+        conformity : {"scaled", "additive"}, default="scaled"
+            "scaled" moves each row's quantiles in proportion to its predicted width.
+            "additive" moves all rows by as much, as the paper does.
+        strata : column, list of columns or callable, default=None
+            Columns of X, or a function of X that gives labels. Each stratum is
+            calibrated on its own. One that is too small, unseen or missing gets
+            infinite bounds and a warning.""",
     "n_models": """
         n_models : int, default=None
             The number p of models. X then holds p·m columns of forecasts, model by

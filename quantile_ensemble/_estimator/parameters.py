@@ -55,7 +55,17 @@ _REGRESSOR = Rule(
     "an instance of a regressor",
     lambda v: hasattr(v, "fit") and not isinstance(v, type),
 )
+_FUNCTION = Rule("a function of X", callable)
+_COLUMNS = Rule(
+    "a column's name or position, or a list of them",
+    lambda v: all(
+        isinstance(column, str | Integral)
+        for column in (v if isinstance(v, list | tuple) and v else [v])
+    ),
+)
 
+Function: TypeAlias = Annotated[Any, _FUNCTION]
+Columns: TypeAlias = Annotated[Any, _COLUMNS]
 Count: TypeAlias = Annotated[int, _COUNT]
 Several: TypeAlias = Annotated[int, _SEVERAL]
 Positive: TypeAlias = Annotated[float, _POSITIVE]

@@ -17,7 +17,13 @@ from quantile_ensemble._interop.fitting import (
 from quantile_ensemble._interop.searches import check_searches, tune_by_pinball
 from quantile_ensemble._interop.view import ForeignView
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.levels import empirical_quantiles, interpolate
+from quantile_ensemble._maths.levels import (
+    FAR_LEVELS,
+    empirical_quantiles,
+    extend,
+    interpolate,
+    refine,
+)
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.splits import draw_folds
@@ -144,8 +150,16 @@ class QuantileAdapter(BaseQuantileRegressor):
             ]
         )
         self._residuals_, self._weight_ = data.y[rows] - points, data.weight[rows]
-        q = points[:, None] + self._offsets(self.quantiles_)
-        return Forecasts(data.y[rows], q, self.quantiles_, self._weight_)
+        q = points[:, None] + self._offsets(levels := extend(self.quantiles_))
+        return Forecasts(data.y[rows], q, levels, self._weight_)
+
+    def _choose_knots(self, levels: FloatArray) -> FloatArray:
+        if self.mode_ == "level":
+            return super()._choose_knots(levels)
+        # A model that knows its whole distribution is asked for its own tails.
+        return refine(
+            levels if self.mode_ == "residual" else extend(levels, FAR_LEVELS)
+        )
 
     def _offsets(self, levels: FloatArray) -> FloatArray:
         return empirical_quantiles(self._residuals_, levels, self._weight_)

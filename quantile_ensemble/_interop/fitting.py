@@ -15,6 +15,7 @@ from sklearn.utils.metadata_routing import MetadataRequest, get_routing_for_obje
 from sklearn.utils.validation import check_is_fitted, has_fit_parameter
 
 from quantile_ensemble._interop.wrappers import innermost, is_frozen, is_search, layers
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._tables.data import Data
@@ -80,8 +81,7 @@ def fit_model(model: Estimator, data: Data) -> Estimator:
     if is_frozen(model):
         return model
     if is_ours(model) and isinstance(data.X, TypedTable):
-        with model._fitting():
-            model._learn(data)
+        _learn(model, data)
         return model
     X, y = data.X.raw if isinstance(data.X, TypedTable) else data.X, data.y
     arguments = fit_arguments(model, data)
@@ -95,8 +95,22 @@ def fit_model(model: Estimator, data: Data) -> Estimator:
 
 def fit_out_of_fold(model: Estimator, data: Data, folds: list[Split]) -> FloatArray:
     """Fit one of our models that shares folds, and return its forecast of each row."""
+    held_out = _learn(model, replace(data, folds=folds))
+    return model._finish(held_out.at(model.quantiles_).q)
+
+
+def fit_with_forecasts(model: Estimator, data: Data) -> Forecasts | None:
+    """Fit a model in place, and return the forecasts of its rows if it made any."""
+    if is_ours(model):
+        held_out = _learn(model, data)
+        return held_out and held_out._replace(q=model._finish(held_out.q))
+    fit_model(model, data)
+    return None
+
+
+def _learn(model: Estimator, data: Data) -> Any:
     with model._fitting():
-        return model._finish(model._learn(replace(data, folds=folds)).q)
+        return model._learn(data)
 
 
 def shares_folds(model: Estimator, n_folds: int) -> bool:

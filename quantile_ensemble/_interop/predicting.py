@@ -8,9 +8,11 @@ from sklearn.utils.validation import check_is_fitted
 from quantile_ensemble._interop.fitting import is_ours
 from quantile_ensemble._interop.libraries import keeps_our_contract
 from quantile_ensemble._interop.wrappers import ask_through, innermost, reach_final_step
-from quantile_ensemble._maths.levels import check_levels
+from quantile_ensemble._maths.levels import FAR_LEVELS, check_levels, extend, refine
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
+from quantile_ensemble.base import BaseQuantileRegressor
+from quantile_ensemble.distribution import QuantileDistribution
 
 
 def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> FloatArray:
@@ -51,6 +53,42 @@ def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> Floa
     return ask_through(model, X, levels, _ask)
 
 
+def predict_distribution(model: Estimator, X: Table) -> QuantileDistribution:
+    """Predict each row's distribution from a model, however it is wrapped.
+
+    Through a ``TransformedTargetRegressor``, the quantiles are mapped back at each half
+    percent and at a few levels out to 1 in 10,000, and the tails beyond are normal.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted quantile regressor, bare or wrapped.
+    X : table of shape (n_samples, n_features)
+        The rows, as the outermost wrapper takes them.
+
+    Returns
+    -------
+    QuantileDistribution
+        For all the rows at once.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.decomposition import PCA
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from quantile_ensemble import LGBMQuantileRegressor, predict_distribution
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> model = make_pipeline(PCA(5), LGBMQuantileRegressor()).fit(X, y)
+    >>> predict_distribution(model, X[:3]).mean().shape
+    (3,)
+    """
+    model, X = reach_final_step(model, X)
+    if isinstance(model, BaseQuantileRegressor):
+        return model.predict_distribution(X)
+    levels = refine(extend(fitted_levels(model), FAR_LEVELS))
+    return QuantileDistribution(np.sort(finite_quantiles(model, X, levels)), levels)
+
+
 def finite_quantiles(model: Estimator, X: Table, levels: FloatArray) -> FloatArray:
     """Predict quantiles to score or combine, with no conformal level unbounded."""
     if isinstance(X, TypedTable) and not is_ours(model):
@@ -71,7 +109,7 @@ def _ask(model: Estimator, X: Table, levels: FloatArray | None) -> FloatArray:
 
 def _ask_finite(model: Estimator, X: Table, levels: FloatArray) -> FloatArray:
     if is_ours(model):
-        return model._finite_quantiles(X, levels)
+        return model._quantiles(X, levels, finite=True)
     return _ask(model, X, levels)
 
 

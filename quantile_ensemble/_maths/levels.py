@@ -1,7 +1,6 @@
-"""Quantile levels, and the distribution that quantiles at those levels describe.
+"""Quantile levels, and the way from some to others.
 
-Between and beyond the known levels, a quantile function is taken to be linear in
-the normal score Φ⁻¹(τ). That is exact for a normal distribution.
+Interpolation is linear in the normal score Φ⁻¹(τ), which is exact for a normal law.
 """
 
 from typing import Any
@@ -14,6 +13,9 @@ from quantile_ensemble._typing import FloatArray, Rows
 MAX_LEVELS = 10_000
 # Levels, or cumulative probabilities, that differ by rounding alone.
 TOLERANCE = 1e-12
+USUAL_ENDS = np.array([0.01, 0.99])
+_FAR = np.array([1e-4, 2.5e-4, 5e-4, 1e-3, 2e-3, 2.5e-3, 5e-3, 0.01])
+FAR_LEVELS = np.r_[_FAR, 1 - _FAR[::-1]]
 
 
 def check_levels(quantiles: Any) -> FloatArray:
@@ -48,12 +50,17 @@ def check_grid(quantiles: Any) -> FloatArray:
     return levels
 
 
-def refine(levels: FloatArray) -> FloatArray:
-    """Add each half percent from 0.01 to 0.99, unless there is a single level."""
+def extend(levels: FloatArray, more: FloatArray = USUAL_ENDS) -> FloatArray:
+    """Add more levels, unless a single one describes no distribution."""
     if len(levels) == 1:
         return levels
-    usual = np.arange(2, 199) / 200
-    return np.union1d(levels, usual[~is_among(levels, usual)])
+    return np.union1d(levels, more[~is_among(levels, more)])
+
+
+def refine(levels: FloatArray) -> FloatArray:
+    """Add each half percent that lies between the outermost levels."""
+    usual = np.arange(1, 200) / 200
+    return extend(levels, usual[(levels[0] < usual) & (usual < levels[-1])])
 
 
 def span(levels: FloatArray, n_levels: int) -> FloatArray:
@@ -115,36 +122,29 @@ def interpolate(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> FloatA
     result = q[:, nearest(levels, wanted)]
     is_new = ~is_among(levels, wanted)
     if is_new.any():
-        result[:, is_new] = quantile_function(q, levels, wanted[None, is_new])
+        require_distribution(levels)
+        scores, at = ndtri(levels), wanted[is_new]
+        left = np.clip(np.searchsorted(levels, at) - 1, 0, len(levels) - 2)
+        share = (ndtri(at) - scores[left]) / np.diff(scores)[left]
+        low, high = q[:, left], q[:, left + 1]
+        with np.errstate(invalid="ignore"):
+            between = low + share * (high - low)
+        # Next to an infinite conformal bound, nothing finite is guaranteed either.
+        infinite = np.where(np.isinf(low), low, high)
+        result[:, is_new] = np.where(np.isnan(between), infinite, between)
     return result
 
 
-def quantile_function(q: FloatArray, levels: FloatArray, at: FloatArray) -> FloatArray:
-    """Evaluate each row's quantile function at levels of shape (n, k) or (1, k)."""
-    require_distribution(levels)
-    scores = ndtri(levels)
-    left = np.clip(np.searchsorted(levels, at) - 1, 0, len(levels) - 2)
-    share = (ndtri(at) - scores[left]) / (scores[left + 1] - scores[left])
-    low, high = (np.take_along_axis(q, left + step, axis=1) for step in (0, 1))
-    with np.errstate(invalid="ignore"):
-        between = low + share * (high - low)
-    # Next to an infinite conformal bound, nothing finite is guaranteed either.
-    return np.where(np.isnan(between), np.where(np.isinf(low), low, high), between)
-
-
-def cdf(q: FloatArray, levels: FloatArray, y: FloatArray) -> FloatArray:
-    """Return P(Y ≤ y) for each row of non-decreasing quantiles."""
-    require_distribution(levels)
-    scores = ndtri(levels)
-    rows = np.arange(len(q))
-    left = np.clip((q <= y[:, None]).sum(axis=1) - 1, 0, len(levels) - 2)
-    low, high = q[rows, left], q[rows, left + 1]
+def extend_finite(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> FloatArray:
+    """Draw each row's line from its median through its outermost finite quantiles."""
+    scores, middle = ndtri(levels), median_index(levels)
+    is_finite, is_low = np.isfinite(q), wanted < 0.5
+    first, last = is_finite.argmax(axis=1), -1 - is_finite[:, ::-1].argmax(axis=1)
+    edge = np.where(is_low, first[:, None], last[:, None])
     with np.errstate(all="ignore"):
-        share = (y - low) / (high - low)
-    share = np.select(
-        [np.isinf(low), low == high], [1.0, np.where(y < low, -np.inf, np.inf)], share
-    )
-    return ndtr(scores[left] + share * (scores[left + 1] - scores[left]))
+        rise = np.take_along_axis(q, edge, axis=1) - q[:, [middle]]
+        line = q[:, [middle]] + rise * ndtri(wanted) / (scores[edge] - scores[middle])
+    return np.where(np.isfinite(line), line, np.where(is_low, -np.inf, np.inf))
 
 
 def empirical_quantiles(

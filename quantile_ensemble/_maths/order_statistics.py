@@ -1,6 +1,7 @@
 """The order statistics behind split CQR and CV+."""
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -27,11 +28,13 @@ def rows_needed(levels: FloatArray) -> int:
 
 
 def shifted_order_statistic(
-    lists: Sequence[FloatArray], shifts: FloatArray, rank: int
+    lists: Sequence[FloatArray], shifts: FloatArray, rank: int, scales: Any = 1.0
 ) -> FloatArray:
-    """Return, for each row i, the ``rank``-th smallest of all lists[k] + shifts[i, k].
+    """Return, for each row i, the ``rank``-th smallest of K scaled and shifted lists.
 
-    Each of the K lists is sorted. With d values still to discard, look ⌈d / K⌉ ahead in
+    List k becomes lists[k] · scales[i, k] + shifts[i, k], with positive scales.
+
+    Each list is sorted. With d values still to discard, look ⌈d / K⌉ ahead in
     every list: the list that is lowest there can lose that many, since at most d values
     precede its last. That takes O(K log rank) rounds, and never merges the lists.
     """
@@ -48,7 +51,7 @@ def shifted_order_statistic(
     to_discard = rank - 1
     while to_discard:
         step = -(-to_discard // n_lists)
-        lowest = (values[step - 1 :].take(heads) + shifts).argmin(axis=1)
+        lowest = (values[step - 1 :].take(heads) * scales + shifts).argmin(axis=1)
         heads.ravel()[row_starts + lowest] += step
         to_discard -= step
-    return (values.take(heads) + shifts).min(axis=1)
+    return (values.take(heads) * scales + shifts).min(axis=1)

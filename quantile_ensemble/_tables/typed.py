@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,8 @@ class TypedTable:
     source: Table
     rows: Rows | None = None  # Those of the source. None means all.
     parsed: FloatArray | None = None
+    # What an outer model has worked out for each row, before the rows were cut up.
+    context: Any = None
 
     @classmethod
     def of_encoded(cls, matrix: FloatArray) -> "TypedTable":
@@ -64,6 +67,7 @@ class TypedTable:
             self.source,
             rows if self.rows is None else self.rows[rows],
             None if self.parsed is None else self.parsed[rows],
+            None if self.context is None else self.context[rows],
         )
 
     def take_columns(self, columns: slice) -> "TypedTable":

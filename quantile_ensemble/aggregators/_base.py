@@ -7,12 +7,15 @@ import numpy as np
 from sklearn.utils import Tags
 
 from quantile_ensemble._estimator.parameters import Count
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble.aggregators._forecasts import unstack_forecasts
 from quantile_ensemble.base import BaseQuantileRegressor
+
+MAX_REHEARSED_ROWS = 20_000
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -23,6 +26,7 @@ class Aggregator(BaseQuantileRegressor):
 
     # Weights on the simplex cannot leave the range of the forecasts.
     _is_convex = True
+    _learns = True
     _cost = 1
 
     def _check_parameters(self) -> None:
@@ -33,10 +37,12 @@ class Aggregator(BaseQuantileRegressor):
     def _check_model_count(self, n_models: int) -> None:
         """Refuse hyperparameters that do not suit this many models."""
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> None:
+    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
         forecasts, features = self._unstack(data.X)
         self._check_model_count(forecasts.shape[1])
         self._fit_forecasts(forecasts, replace(data, X=features), rng)
+        # A few weights fit their rows hardly better than new ones.
+        return self._rehearse(data, MAX_REHEARSED_ROWS) if self._learns else None
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         return interpolate(self._aggregate(*self._unstack(X)), self.quantiles_, levels)

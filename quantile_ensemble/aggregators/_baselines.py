@@ -36,7 +36,7 @@ class AverageAggregator(Aggregator):
     array([[2., 5.]])
     """
 
-    _blurs_atoms = False
+    _learns = _blurs_atoms = False
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
@@ -65,7 +65,7 @@ class MedianAggregator(Aggregator):
     array([2.])
     """
 
-    _blurs_atoms = False
+    _learns = _blurs_atoms = False
 
     def predict_weights(self, X: Table) -> FloatArray:
         """Return the weights that pick the middle model, or the middle two.

@@ -1,38 +1,65 @@
 """What the conformal wrappers share. Split CQR is CV+ with a single held-out fold."""
 
+import math
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import KW_ONLY, dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from quantile_ensemble._estimator.parameters import Regressor, check_bounds
+from quantile_ensemble._estimator.parameters import (
+    Columns,
+    Function,
+    Regressor,
+    check_bounds,
+)
 from quantile_ensemble._interop.fitting import is_ours
-from quantile_ensemble._interop.parts import configure, needs_cells
+from quantile_ensemble._interop.parts import configure, learns_nothing, needs_cells
 from quantile_ensemble._interop.predicting import fitted_levels
 from quantile_ensemble._interop.wrappers import innermost, is_frozen
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.levels import check_grid, interpolate, refine
+from quantile_ensemble._maths.levels import (
+    FAR_LEVELS,
+    check_grid,
+    extend,
+    extend_finite,
+    refine,
+)
 from quantile_ensemble._maths.order_statistics import outer_rank, rows_needed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.readers import warn_user
+from quantile_ensemble._tables.scaling import RobustScale
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
+from quantile_ensemble._typing import Estimator, FloatArray, Split
 from quantile_ensemble.base import BaseQuantileRegressor
-from quantile_ensemble.conformal._calibration import Calibration
+from quantile_ensemble.conformal._calibration import CONTEXT, Calibration
+from quantile_ensemble.conformal._scores import (
+    AdditiveScore,
+    Conformity,
+    ScaledScore,
+    Score,
+)
+from quantile_ensemble.conformal._strata import Strata, density_ratios
 from quantile_ensemble.stacking import StackingQuantileRegressor
 from quantile_ensemble.stacking._cross_fit import Fit, forecast
 from quantile_ensemble.stacking._meta import MetaRegressor
 
+_LEAST_LEVELS = np.array([0.45, 0.55])
+
 
 @dataclass(eq=False, repr=False)
 class ConformalRegressor(MetaRegressor):
-    """Shift each level by an order statistic of its held-out residuals."""
+    """Shift each level by an order statistic of its held-out scores."""
 
     estimator: Regressor | None = None
+    _: KW_ONLY
+    conformity: Conformity = "scaled"
+    strata: Columns | Function | None = None
 
     # Moving a bound onto an atom could move it inward.
     _blurs_atoms = False
+    # Each level has a guarantee of its own, which no interpolation would keep.
+    _is_direct_ = True
 
     def _part(self, name: str) -> Estimator:
         value = getattr(self, name)
@@ -71,47 +98,117 @@ class ConformalRegressor(MetaRegressor):
         (low, high), (own_low, own_high) = super()._limits(), self._model_limits_
         return max(low, own_low), min(high, own_high)
 
+    def _density_ratio(self) -> Any:
+        return None
+
+    def _read_context(self, data: Data) -> Data:
+        """Find each row's stratum and ratio, so that a mistake shows before any fit."""
+        self._strata_ = None if self.strata is None else Strata(self.strata, data.X)
+        return replace(data, X=replace(data.X, context=self._context(data.X)))
+
+    def _context(self, X: TypedTable) -> np.ndarray:
+        context = np.full(X.shape[0], np.array(("", 1.0), CONTEXT))
+        if self._strata_ is not None:
+            context["stratum"] = self._strata_.names(X)
+        if (function := self._density_ratio()) is not None:
+            context["ratio"] = density_ratios(function, X)
+        return context
+
     def _calibrate(
         self, data: Data, folds: Sequence[Split], fits: Sequence[Fit]
-    ) -> None:
+    ) -> Forecasts | None:
         self._models_ = [fit.model for fit in fits]
         # A wrapped model's bounds may be in other units.
         own_bounds = fits[0].model.bounds if is_ours(fits[0].model) else None
         self._model_limits_ = check_bounds(own_bounds)
-        self._calibration_ = Calibration(
-            [
-                Forecasts(
-                    data.y[test], fit.forecasts, self.quantiles_, data.weight[test]
-                )
-                for (_, test), fit in zip(folds, fits, strict=True)
-            ]
-        )
+        held_out = [
+            Forecasts(data.y[test], fit.forecasts, self.quantiles_, data.weight[test])
+            for (_, test), fit in zip(folds, fits, strict=True)
+        ]
+        contexts = [data.X.context[test] for _, test in folds]
+        scores = [self._score(data, *pair) for pair in zip(folds, fits, strict=True)]
+        is_shifted = self._density_ratio() is not None
+        self._calibration_ = Calibration(held_out, contexts, scores, is_shifted)
         self.n_calibration_ = self._calibration_.n_rows
+        return self._calibrated(held_out, np.concatenate(contexts))
 
-    def _before_predicting(self, X: TypedTable, levels: FloatArray) -> None:
-        if len(unbounded := levels[~self._is_bounded(levels)]):
-            warn_user(
-                f"{self.n_calibration_} calibration rows cannot bound the levels "
-                f"{unbounded.tolist()}, so those quantiles are infinite, or at "
-                f"`bounds`. They need {rows_needed(unbounded)} calibration rows."
-            )
+    def _score(self, data: Data, fold: Split, fit: Fit) -> Score:
+        """Make a fold's score from its training rows, so the guarantee is exact."""
+        if self.conformity == "additive":
+            return AdditiveScore()
+        if learns_nothing(fit.model):
+            # There are none. One more row will seldom change a rounded floor.
+            floor = ScaledScore.from_rows(fit.forecasts, self.quantiles_, 0).floor
+            return ScaledScore(2.0 ** round(math.log2(floor)))
+        few = data.take(fold[0]).thinned(200)
+        q = forecast("estimator", fit.model, few.X, self.quantiles_)
+        return ScaledScore.from_rows(
+            q, self.quantiles_, float(RobustScale(few.y).spread)
+        )
 
-    def _is_bounded(self, levels: FloatArray) -> np.ndarray:
-        return outer_rank(levels, self.n_calibration_) > 0
+    def _calibrated(
+        self, folds: list[Forecasts], context: np.ndarray
+    ) -> Forecasts | None:
+        """Return some held-out rows at the outer knots, to learn the tails from."""
+        y, q = (np.concatenate([fold[i] for fold in folds]) for i in (0, 1))
+        ends = extend(self._choose_knots(self.quantiles_)[[0, -1]], np.array([0.5]))
+        if len(self.quantiles_) == 1:
+            return None
+        few = slice(None, None, len(y) // 3000 + 1)
+        bounds = self._calibration_.bounds([q[few]] * len(folds), ends, context[few])
+        is_finite = np.isfinite(bounds).all(axis=1)
+        return (
+            Forecasts(y[few][is_finite], bounds[is_finite], ends, None)
+            if is_finite.any()
+            else None
+        )
+
+    def _choose_knots(self, levels: FloatArray) -> FloatArray:
+        far = FAR_LEVELS[outer_rank(FAR_LEVELS, self.n_calibration_) > 0]
+        return refine(extend(extend(self.quantiles_), far))
+
+    def _prepare(self, X: TypedTable, levels: FloatArray, finite: bool) -> TypedTable:
+        X = replace(X, context=self._context(X))
+        # What can be extended from a bounded half is no longer infinite.
+        needed = _LEAST_LEVELS if finite and len(self.quantiles_) > 1 else levels
+        if shortages := self._calibration_.shortages(needed, X.context):
+            warn_user(self._describe(shortages))
+        return X
+
+    def _describe(self, shortages: dict[str, tuple[int, FloatArray]]) -> str:
+        levels = np.unique(np.concatenate([own for _, own in shortages.values()]))
+        rows = f"{self.n_calibration_} calibration rows"
+        if self._strata_ is not None:
+            sizes = [f"{name!r} ({size})" for name, (size, _) in shortages.items()]
+            more = f" and {len(sizes) - 20} more" if len(sizes) > 20 else ""
+            rows = f"In the strata {', '.join(sizes[:20])}{more}, the calibration rows"
+        shown = levels.tolist() if len(levels) < 9 else f"such as {levels[:2].tolist()}"
+        cure = f"They need {rows_needed(levels)} calibration rows."
+        if self._density_ratio() is not None:
+            cure += " A row whose density_ratio is above the usual needs more."
+        return (
+            f"{rows} cannot bound the levels {shown}, so those quantiles are infinite, "
+            f"or at `bounds`. {cure}"
+        )
+
+    def _forecasts(self, X: TypedTable) -> list[FloatArray]:
+        return [forecast("estimator", m, X, self.quantiles_) for m in self._models_]
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
-        forecasts = [
-            forecast("estimator", m, X, self.quantiles_) for m in self._models_
-        ]
-        return self._calibration_.bounds(forecasts, levels)
+        return self._calibration_.bounds(self._forecasts(X), levels, X.context)
 
-    def _finite_quantiles(self, X: Table, quantiles: Any = None) -> FloatArray:
-        """Extend the levels that are bounded to those that are not."""
-        table = self._check_rows(X)
-        levels = self.quantiles_ if quantiles is None else quantiles
-        known = refine(self.quantiles_)
-        known = known[self._is_bounded(known)]
-        if self._is_bounded(levels).all() or len(known) < 2:
-            return self.predict_quantiles(table, levels)
-        q = interpolate(self.predict_quantiles(table, known), known, levels)
-        return np.clip(q, *self._limits())
+    def _predict_finite(self, X: TypedTable, levels: FloatArray) -> FloatArray:
+        return self._filled(self._forecasts(X), levels, X.context)
+
+    def _filled(
+        self, forecasts: list[FloatArray], levels: FloatArray, context: np.ndarray
+    ) -> FloatArray:
+        """Return the bounds, with the unbounded ones extended from the others."""
+        bounds = self._calibration_.bounds(forecasts, levels, context)
+        if np.isfinite(bounds).all() or len(self.quantiles_) == 1:
+            return bounds
+        known = self._choose_knots(levels)
+        line = extend_finite(
+            self._calibration_.bounds(forecasts, known, context), known, levels
+        )
+        return np.where(np.isfinite(bounds), bounds, line)

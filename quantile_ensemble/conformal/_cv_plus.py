@@ -9,6 +9,7 @@ from quantile_ensemble._estimator.parameters import Folds, Jobs, Verbosity
 from quantile_ensemble._interop.fitting import is_ours
 from quantile_ensemble._interop.parts import ready_to_fit
 from quantile_ensemble._interop.wrappers import is_frozen
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.splits import draw_folds
 from quantile_ensemble._typing import Split
@@ -70,7 +71,8 @@ class CQRCVPlus(ConformalRegressor):
                 "CV+ refits its model, so it cannot take a frozen one: use SplitCQR."
             )
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> None:
+    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+        data = self._read_context(data)
         folds = draw_folds(self.cv, data, rng)
         _require_partition(folds, len(data))
         folds = [(np.sort(train), np.sort(test)) for train, test in folds]
@@ -96,7 +98,7 @@ class CQRCVPlus(ConformalRegressor):
             )
             fits = [result["estimator"] for result in results]
         self.estimators_ = [fit.model for fit in fits]
-        self._calibrate(data, folds, fits)
+        return self._calibrate(data, folds, fits)
 
 
 def _require_partition(folds: list[Split], n_rows: int) -> None:

@@ -1,20 +1,24 @@
 """Split conformalized quantile regression."""
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
-from quantile_ensemble._estimator.parameters import Count, Part
+from quantile_ensemble._estimator.parameters import Count, Function, Part
 from quantile_ensemble._interop.fitting import fit_model
 from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.order_statistics import rows_needed
 from quantile_ensemble._random import draw_seed, make_generator
+from quantile_ensemble._tables.cells import factorize
 from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.readers import warn_user
 from quantile_ensemble._tables.splits import holdouts
-from quantile_ensemble._typing import Split
+from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.conformal._base import ConformalRegressor
-from quantile_ensemble.conformal._calibration import effective_rows
+from quantile_ensemble.conformal._ranks import effective_rows
 from quantile_ensemble.stacking._cross_fit import Fit, forecast
 
 # What a 95% interval needs.
@@ -35,6 +39,9 @@ class SplitCQR(ConformalRegressor):
     calibration_size : float, int or None, default=None
         The share or the number of rows to calibrate on. None means a quarter, or up to
         half if the levels need that. A ``FrozenEstimator`` is calibrated on all rows.
+    density_ratio : callable, default=None
+        A function of X: the density of the rows to come over that of the training rows,
+        up to a factor. The guarantee then holds for the rows to come.
     %(bounds)s
     %(random_state)s
 
@@ -56,8 +63,20 @@ class SplitCQR(ConformalRegressor):
     """
 
     calibration_size: Part | Count | None = None
+    density_ratio: Function | None = None
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> None:
+    def _density_ratio(self) -> Any:
+        return self.density_ratio
+
+    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+        is_weighted = data.sample_weight is not None and data.copies is None
+        if self.density_ratio is not None and is_weighted and np.ptp(data.weight):
+            raise ValueError(
+                "density_ratio with sample_weight has no guarantee, since a new row's "
+                "weight is unknown. Fit the model with the weights, freeze it, and "
+                "calibrate that with density_ratio alone."
+            )
+        data = self._read_context(data)
         model = ready_to_fit(self._configured(), rng, n_jobs=1)
         if not learns_nothing(model):
             train, test = self._split(data, draw_seed(rng))
@@ -69,9 +88,11 @@ class SplitCQR(ConformalRegressor):
                 "A frozen model is calibrated on all the rows: leave "
                 "calibration_size=None."
             )
+        if self.density_ratio is not None:
+            _check_shift(data.X.context["ratio"][test])
         self.estimator_ = fit_model(model, data.take(train))
         q = forecast("estimator", self.estimator_, data.X.take(test), self.quantiles_)
-        self._calibrate(data, [(train, test)], [Fit(self.estimator_, q)])
+        return self._calibrate(data, [(train, test)], [Fit(self.estimator_, q)])
 
     def _split(self, data: Data, seed: int) -> Split:
         def hold_out(share: float) -> Split:
@@ -87,10 +108,34 @@ class SplitCQR(ConformalRegressor):
             return hold_out(size if size < 1 else size / n_rows)
         # The least share that bounds all the levels, or else at least the usual ones.
         splits = [hold_out(0.25)]
-        if effective_rows(data.weight[splits[0][1]]) < rows_needed(self.quantiles_):
+        if _least_stratum(data, splits[0][1]) < rows_needed(self.quantiles_):
             splits += map(hold_out, np.linspace(0.26, 0.5, 25))
-        sizes = [effective_rows(data.weight[test]) for _, test in splits]
+        sizes = [_least_stratum(data, test) for _, test in splits]
         for needed in (rows_needed(self.quantiles_), _USUAL_ROWS):
             if max(sizes) >= needed:
                 return splits[int(np.argmax(np.array(sizes) >= needed))]
         return splits[0]
+
+
+def _least_stratum(data: Data, rows: Rows) -> int:
+    """Count the effective rows of the smallest stratum that could ever have enough."""
+    _, codes = factorize(data.X.context["stratum"].tolist())
+    sizes = np.bincount(codes)
+    large = np.flatnonzero(sizes >= min(2 * _USUAL_ROWS, sizes.max()))
+    weight = (data.weight * data.X.context["ratio"])[rows]
+    parts = (weight[codes[rows] == code] for code in large)
+    return min(effective_rows(part) if part.any() else 0 for part in parts)
+
+
+def _check_shift(ratios: FloatArray) -> None:
+    if not ratios.any():
+        raise ValueError(
+            "density_ratio is zero on all the calibration rows, so they tell nothing "
+            "of the rows to come."
+        )
+    if (n_rows := effective_rows(ratios)) < min(_USUAL_ROWS, len(ratios) / 2):
+        warn_user(
+            f"density_ratio leaves an effective sample of {n_rows} of the "
+            f"{len(ratios)} calibration rows, so the bounds are erratic or infinite. "
+            "Calibrate on more rows like those to come."
+        )

@@ -13,6 +13,7 @@ from quantile_ensemble._maths.levels import interval_levels
 from quantile_ensemble._tables.labels import MISSING_LABEL
 from quantile_ensemble._tables.vectors import check_pairing
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
+from quantile_ensemble.inspection._parts import strata_of
 from quantile_ensemble.inspection._support import (
     as_text,
     axes_or_new,
@@ -136,7 +137,7 @@ class CalibrationDisplay:
 
 @dataclass(eq=False, repr=False)
 class CoverageDisplay:
-    """Coverage within bins of a feature, which a marginal guarantee hides.
+    """Coverage within strata or bins of a feature, which a marginal guarantee hides.
 
     Make one with :meth:`from_estimator` or :meth:`from_predictions`.
 
@@ -172,6 +173,11 @@ class CoverageDisplay:
     feature_name: str
     name: str
 
+    @property
+    def standard_errors(self) -> FloatArray:
+        """The sampling error of each bin's coverage. The bars show 1.96 times this."""
+        return np.sqrt(self.observed * (1 - self.observed) / self.counts)
+
     @classmethod
     @with_shared_parameters
     def from_estimator(
@@ -180,7 +186,7 @@ class CoverageDisplay:
         X: Table,
         y: Any,
         *,
-        feature: Any,
+        feature: Any = None,
         coverage: float = 0.8,
         n_bins: int = 5,
         name: str = "observed",
@@ -191,13 +197,16 @@ class CoverageDisplay:
         Parameters
         ----------
         %(displayed)s
-        feature : str, int or array-like of shape (n_samples,)
-            A column of X, or other values to bin by.
+        feature : str, int or array-like of shape (n_samples,), default=None
+            A column of X, or other values to bin by. None means the ``strata`` of a
+            conformal wrapper.
         %(binning)s
         %(ax)s
         """
         check_pairing(X, y=y, feature=feature)
         values, label = find_feature(X, feature)
+        if feature is None:
+            values, label = strata_of(estimator, X), "stratum"
         q = predict_quantiles(estimator, X, interval_levels(coverage))
         return cls.from_predictions(
             y,
@@ -259,7 +268,11 @@ class CoverageDisplay:
             low, high = sampling_band(self.coverage, self.counts)
             ax.bar(positions, high - low, bottom=low, **_BAND)
             ax.axhline(self.coverage, **_IDEAL)
-        ax.plot(positions, self.observed, "o", label=as_text(self.name))
+        [points] = ax.plot(positions, self.observed, "o", label=as_text(self.name))
+        reach = 1.96 * self.standard_errors
+        ax.errorbar(
+            positions, self.observed, reach, fmt="none", color=points.get_color()
+        )
         ax.set_xticks(positions, list(map(as_text, self.bins)), fontsize="small")
         ax.set(
             xlabel=as_text(self.feature_name),

@@ -2,6 +2,7 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,11 +13,19 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.encoding import TableEncoder
 from quantile_ensemble._tables.splits import inner_folds
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.base import BaseQuantileRegressor
 from quantile_ensemble.models._target import Targets, TargetTransform
 
 _N_FOLDS = 5
+
+
+class HeldOut(NamedTuple):
+    """Forecasts, in standard units, of rows that were held out."""
+
+    rows: Rows
+    q: FloatArray
+    levels: FloatArray
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -26,18 +35,15 @@ class StandardizedRegressor(BaseQuantileRegressor):
     unskew: bool = True
     random_state: Seed = None
 
-    # Whether the model can compute levels that were not fitted.
-    _knows_any_level = False
-
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
         self._encoder_, self._target_ = self._make_encoder(), TargetTransform()
         encoded = replace(data, X=self._encoder_.fit_transform(data, rng))
         targets = self._target_.fit_transform(encoded, self.unskew, rng)
-        q = self._fit_standardized(replace(encoded, y=targets.y), targets, rng)
-        if q is None:
+        seen = self._fit_standardized(replace(encoded, y=targets.y), targets, rng)
+        if seen is None:
             return None
-        q = self._target_.invert(q)
-        return Forecasts(data.y, q, self.quantiles_, data.sample_weight)
+        q, few = self._target_.invert(seen.q), data.take(seen.rows)
+        return Forecasts(few.y, q, seen.levels, few.sample_weight)
 
     def _make_encoder(self) -> TableEncoder:
         return TableEncoder()
@@ -56,8 +62,8 @@ class StandardizedRegressor(BaseQuantileRegressor):
     @abstractmethod
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> FloatArray | None:
-        """Learn from encoded rows, and return any out-of-fold forecasts of them all."""
+    ) -> HeldOut | None:
+        """Learn from encoded rows, and return any forecasts of held-out ones."""
 
     @abstractmethod
     def _predict_standardized(

@@ -23,7 +23,7 @@ from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.encoding import TableEncoder
 from quantile_ensemble._typing import FloatArray, Split
-from quantile_ensemble.models._base import StandardizedRegressor
+from quantile_ensemble.models._base import HeldOut, StandardizedRegressor
 from quantile_ensemble.models._spread import Spread
 from quantile_ensemble.models._target import Targets
 
@@ -97,7 +97,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
 
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> FloatArray | None:
+    ) -> HeldOut | None:
         settings = self._settings(len(data), draw_seed(rng))
         y = data.y if self.strategy == "per_level" else targets.tame
         table = lgb.Dataset(data.X, y, weight=data.weight, params=settings)
@@ -107,12 +107,13 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             return None
         folds = self._folds(data, rng)
         mean = self._fit_mean(table, data.X, folds, settings)
-        self._spread_: Spread | None = Spread(data.X, mean, 1.0, y - mean, data.weight)
-        spread = self._spread_.predict(data.X, mean, 1.0)
+        self._spread_: Spread | None = Spread()
+        spread = self._spread_.fit_predict(replace(data, y=y), mean, 1.0, folds)
         residuals = replace(data, X=np.c_[data.X, mean], y=(data.y - mean) / spread)
         shapes = self._fit_residuals(residuals, folds, settings)
         q = mean[:, None] + spread[:, None] * np.sort(shapes)
-        return interpolate(q, self._anchors_, self.quantiles_)
+        q = interpolate(q, self._anchors_, self.quantiles_)
+        return HeldOut(np.arange(len(data)), q, self.quantiles_)
 
     def _fit_per_level(self, table: lgb.Dataset, settings: dict[str, Any]) -> None:
         self._anchors_ = self.quantiles_

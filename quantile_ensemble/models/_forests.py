@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from numbers import Integral
 from typing import Any, ClassVar, Literal
 
 import numpy as np
@@ -22,6 +23,7 @@ from quantile_ensemble._estimator.parameters import (
 )
 from quantile_ensemble._interop.fitting import fit_model, impose, is_ours, unfitted_copy
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.levels import extend, refine
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.encoding import TableEncoder
@@ -35,6 +37,7 @@ from quantile_ensemble.models._target import TargetTransform
 
 # Out-of-fold forecasts come from forests of this share of the trees.
 _FOLD_SHARE = 0.3
+_LEAST_ROWS_FOR_TAILS = 200
 # A target is pulled in if it is this many times too far, and no usual level needs it.
 _WILDEST = 4
 _WILD_SHARE = 0.005
@@ -77,19 +80,26 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         encoded = replace(encoded, X=encoded.X.astype(np.float32), y=tame)
         self.forest_ = self._make_forest(data, rng)
         self._leaf_weights_ = _grow(self.forest_, encoded, columns)
-        if not data.folds:
+        if not data.folds and len(data) < _LEAST_ROWS_FOR_TAILS:
             return None
 
-        q = np.empty((len(data), len(self.quantiles_)))
+        folds = data.folds or holdouts(0.25, 1, data, rng)
+        q = np.empty((len(data), len(levels := extend(self.quantiles_))))
         n_trees = math.ceil(_FOLD_SHARE * self.forest_.n_estimators)
-        for train, test in data.folds:
+        for train, test in folds:
             forest = clone(self.forest_).set_params(
                 n_estimators=n_trees, random_state=draw_seed(rng)
             )
+            if isinstance(forest.max_samples, Integral):
+                forest.max_samples = min(forest.max_samples, len(train))
             weights = _grow(forest, encoded.take(train), columns[train])
             leaves = find_leaves(forest, encoded.X[test])
-            q[test] = self._targets_[leaf_quantiles(leaves, weights, self.quantiles_)]
-        return Forecasts(data.y, q, self.quantiles_, data.sample_weight)
+            q[test] = self._targets_[leaf_quantiles(leaves, weights, levels)]
+        rows = np.sort(np.concatenate([test for _, test in folds]))
+        return Forecasts(data.y[rows], q[rows], levels, data.take(rows).sample_weight)
+
+    def _choose_knots(self, levels: FloatArray) -> FloatArray:
+        return refine(extend(levels))
 
     def _make_forest(self, data: Data, rng: np.random.Generator) -> Estimator:
         forest, is_small = self._forest_class(), len(data) < 5000
@@ -150,7 +160,7 @@ class RandomForestQuantileRegressor(ForestQuantileRegressor):
     """Quantiles of the training targets that share a random forest's leaves with a row.
 
     This is Meinshausen's estimate: each tree's leaf carries equal weight, spread over
-    all the training rows in it. Any level is computed exactly.
+    all the training rows in it. Each half percent is exact.
 
     Parameters
     ----------
@@ -185,7 +195,7 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
     """Quantiles of the training targets that share extra trees' leaves with a row.
 
     This is Meinshausen's estimate on extremely randomized trees. By default, a
-    validation split chooses the size of their leaves. Any level is computed exactly.
+    validation split chooses the size of their leaves. Each half percent is exact.
 
     Parameters
     ----------

@@ -1,14 +1,14 @@
 """Models of a mean and a spread, whose shape comes from held-out residuals."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Split
-from quantile_ensemble.models._base import StandardizedRegressor
+from quantile_ensemble.models._base import HeldOut, StandardizedRegressor
 from quantile_ensemble.models._spread import Spread
 from quantile_ensemble.models._target import Targets
 
@@ -19,16 +19,16 @@ class LocationScaleRegressor(StandardizedRegressor):
 
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> FloatArray:
-        mean, std = self._fit_moments(
-            data.X, targets.tame, data.weight, self._folds(data, rng), rng
-        )
-        self._spread_ = Spread(data.X, mean, std, targets.tame - mean, data.weight)
-        spread = self._spread_.predict(data.X, mean, std)
+    ) -> HeldOut:
+        folds, tame = self._folds(data, rng), replace(data, y=targets.tame)
+        mean, std = self._fit_moments(tame.X, tame.y, tame.weight, folds, rng)
+        self._spread_ = Spread()
+        spread = self._spread_.fit_predict(tame, mean, std, folds)
         self._shape_ = _smooth_quantiles(
             (data.y - mean) / spread, self.quantiles_, data.weight
         )
-        return mean[:, None] + np.outer(spread, self._shape_)
+        q = mean[:, None] + np.outer(spread, self._shape_)
+        return HeldOut(np.arange(len(data)), q, self.quantiles_)
 
     def _predict_standardized(
         self, features: FloatArray, levels: FloatArray

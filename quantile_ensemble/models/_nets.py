@@ -11,13 +11,14 @@ from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, NonNegative
 from quantile_ensemble._maths.levels import (
     empirical_quantiles,
+    extend,
     interpolate,
     is_among,
     span,
 )
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray, Split
-from quantile_ensemble.models._base import StandardizedRegressor
+from quantile_ensemble._typing import FloatArray, Rows
+from quantile_ensemble.models._base import HeldOut, StandardizedRegressor
 from quantile_ensemble.models._embedding import Embedding
 from quantile_ensemble.models._target import Targets
 from quantile_ensemble.models._trained import LayersMixin, NonCrossingMixin
@@ -50,7 +51,7 @@ class NetRegressor(LayersMixin, StandardizedRegressor):
 
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> FloatArray | None:
+    ) -> HeldOut | None:
         self._embedding_ = Embedding(data.X, data.y, self.n_bins, self.whiten)
         features = data.X
         if data.unlabeled is not None:
@@ -63,30 +64,35 @@ class NetRegressor(LayersMixin, StandardizedRegressor):
         # A factor that depends on x alone leaves the best quantiles as they are.
         emphasis = max(_SEGMENT_SHARE / max(targets.in_segment.mean(), 0.005), 1)
         weight = data.weight * np.where(targets.in_segment, emphasis, 1)
-        self._train(
-            module, criterion, {"x": x}, replace(data, sample_weight=weight), rng
-        )
-        return self._out_of_fold(x, data.folds) if data.folds else None
+        weighted = replace(data, sample_weight=weight)
+        held_out = self._train(module, criterion, {"x": x}, weighted, rng)
+        return self._forecast_held_out(x, held_out[: len(data.folds or held_out)])
 
-    def _out_of_fold(self, x: FloatArray, folds: list[Split]) -> FloatArray:
-        """Forecast each fold by the copies that it was held out from."""
-        q = np.empty((len(x), len(self.quantiles_)))
-        for k, (_, test) in enumerate(folds):
-            own = select_copies(self.module_, slice(k, None, len(folds)))
-            q[test] = self._quantiles(own, x[test], self.quantiles_)
-        return q
+    def _forecast_held_out(self, x: FloatArray, parts: list[Rows]) -> HeldOut | None:
+        """Forecast each part by the copies that it was held out from."""
+        if not len(rows := np.concatenate(parts)):
+            return None
+        levels = extend(self.quantiles_) if self._knows_any_level else self.quantiles_
+        modules = (
+            select_copies(self.module_, slice(k, None, len(parts)))
+            for k in range(len(parts))
+        )
+        q = np.vstack(
+            [
+                self._run(m, x[own], levels)
+                for m, own in zip(modules, parts, strict=True)
+            ]
+        )
+        order = np.argsort(rows)
+        return HeldOut(rows[order], q[order], levels)
 
     def _predict_standardized(
         self, features: FloatArray, levels: FloatArray
     ) -> FloatArray:
-        return self._quantiles(
-            self.module_, self._embedding_.transform(features), levels
-        )
+        return self._run(self.module_, self._embedding_.transform(features), levels)
 
     @abstractmethod
-    def _quantiles(
-        self, module: nn.Module, x: FloatArray, levels: FloatArray
-    ) -> FloatArray:
+    def _run(self, module: nn.Module, x: FloatArray, levels: FloatArray) -> FloatArray:
         """Return non-decreasing quantiles of embedded rows."""
 
     @abstractmethod
@@ -100,7 +106,7 @@ class ConditionalGaussianRegressor(NetRegressor):
     """A net that predicts a normal distribution's mean and spread (CGN).
 
     It is trained on the Gaussian log-likelihood, without wild targets: those far
-    beyond the reach of similar rows. Any level is computed exactly.
+    beyond the reach of similar rows.
 
     Parameters
     ----------
@@ -131,7 +137,7 @@ class ConditionalGaussianRegressor(NetRegressor):
 
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> FloatArray | None:
+    ) -> HeldOut | None:
         # Even cut off, one wild target would decide when to stop.
         weight = data.weight * (targets.tame == data.y)
         return super()._fit_standardized(
@@ -141,9 +147,7 @@ class ConditionalGaussianRegressor(NetRegressor):
     def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
         return GaussianNetwork(mlp), GaussianLoss()
 
-    def _quantiles(
-        self, module: nn.Module, x: FloatArray, levels: FloatArray
-    ) -> FloatArray:
+    def _run(self, module: nn.Module, x: FloatArray, levels: FloatArray) -> FloatArray:
         mean, log_std = evaluate(module, {"x": x}, self.width).T
         return mean[:, None] + np.outer(np.exp(log_std), ndtri(levels))
 
@@ -153,8 +157,8 @@ class ConditionalGaussianRegressor(NetRegressor):
 class SimultaneousQuantileRegressor(NetRegressor):
     """A net that takes the level as an input (SQR).
 
-    It is trained on the pinball loss, at levels drawn anew for each row and step. Any
-    level is computed by the net, and kept between the neighbouring fitted levels.
+    It is trained on the pinball loss, at levels drawn anew for each row and step. It is
+    evaluated at up to 17 levels, and interpolated.
 
     Parameters
     ----------
@@ -190,9 +194,7 @@ class SimultaneousQuantileRegressor(NetRegressor):
         self._anchors_ = span(self.quantiles_, _N_ANCHORS)
         return SimultaneousNetwork(mlp), SampledPinballLoss()
 
-    def _quantiles(
-        self, module: nn.Module, x: FloatArray, levels: FloatArray
-    ) -> FloatArray:
+    def _run(self, module: nn.Module, x: FloatArray, levels: FloatArray) -> FloatArray:
         def run(at: FloatArray) -> FloatArray:
             return evaluate(
                 module,
@@ -259,7 +261,5 @@ class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
         marginal = empirical_quantiles(data.y, self.quantiles_, data.weight)
         return QuantileNetwork(mlp, marginal), self._make_loss(data.y, data.weight)
 
-    def _quantiles(
-        self, module: nn.Module, x: FloatArray, levels: FloatArray
-    ) -> FloatArray:
+    def _run(self, module: nn.Module, x: FloatArray, levels: FloatArray) -> FloatArray:
         return self._make_isotonic(evaluate(module, {"x": x}, len(levels) + self.width))

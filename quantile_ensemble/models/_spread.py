@@ -1,38 +1,52 @@
 """How large a model's errors are, row by row."""
 
+from typing import TypeAlias
+
 import numpy as np
 from scipy.optimize import minimize
 
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._typing import FloatArray, Rows, Split
 
+Deviation: TypeAlias = FloatArray | float
 # The penalty on how the spread varies, as if so many rows spoke against it.
 _PRIOR_ROWS = 30.0
 _MAX_COLUMNS = 100
+_MAX_ROWS = 10_000
 
 
 class Spread:
     """Corrects a model's own deviation, by a gamma regression of the errors' sizes."""
 
-    def __init__(
-        self,
-        features: FloatArray,
-        mean: FloatArray,
-        std: FloatArray | float,
-        errors: FloatArray,
-        weight: FloatArray,
-    ) -> None:
-        sizes = np.abs(errors) / std
+    def fit_predict(
+        self, data: Data, mean: FloatArray, std: Deviation, folds: list[Split]
+    ) -> FloatArray:
+        """Learn from held-out means, and return each row's size out of fold."""
+        sizes, weight = np.abs(data.y - mean) / std, data.weight
+        sizes += 0.05 * sizes.mean() + 1e-9
         self.knots = np.quantile(mean, [0.2, 0.5, 0.8])
-        inputs = self._inputs(features, mean, std)
+        inputs = self._inputs(data.X, mean, std)
         self.low, self.high = inputs.min(axis=0), inputs.max(axis=0)
         self.centre, self.unit = inputs.mean(axis=0), inputs.std(axis=0) + 0.05
-        penalty = (_PRIOR_ROWS + 5 * inputs.shape[1]) / len(sizes)
-        self.coefficients = _gamma_regression(
-            self._design(inputs), sizes + 0.05 * sizes.mean() + 1e-9, weight, penalty
-        )
+        design = self._design(inputs)
+
+        def fit(rows: Rows, width: int) -> FloatArray:
+            rows = rows[:: len(rows) // _MAX_ROWS + 1]
+            beta = _gamma_regression(design[rows, :width], sizes[rows], weight[rows])
+            return np.pad(beta, (0, design.shape[1] - width))
+
+        # The folds choose among a constant, a function of the forecast, and one of all.
+        widths = sorted({1, len(self.knots) + 3, design.shape[1]})
+        logs = np.empty((len(widths), len(sizes)))
+        for own, width in zip(logs, widths, strict=True):
+            for train, test in folds:
+                own[test] = design[test] @ fit(train, width)
+        best = int(np.argmin((logs + sizes * np.exp(-logs)) @ weight))
+        self.coefficients = fit(np.arange(len(sizes)), widths[best])
+        return std * np.exp(logs[best])
 
     def predict(
-        self, features: FloatArray, mean: FloatArray, std: FloatArray | float
+        self, features: FloatArray, mean: FloatArray, std: Deviation
     ) -> FloatArray:
         """Return the size of error to expect."""
         inputs = self._inputs(features, mean, std).clip(self.low, self.high)
@@ -42,23 +56,24 @@ class Spread:
         return np.c_[np.ones(len(inputs)), (inputs - self.centre) / self.unit]
 
     def _inputs(
-        self, features: FloatArray, mean: FloatArray, std: FloatArray | float
+        self, features: FloatArray, mean: FloatArray, std: Deviation
     ) -> FloatArray:
         own = np.c_[np.log(std) + 0 * mean, mean, np.abs(mean[:, None] - self.knots)]
         return np.c_[own, features] if features.shape[1] <= _MAX_COLUMNS else own
 
 
 def _gamma_regression(
-    design: FloatArray, sizes: FloatArray, weight: FloatArray, penalty: float
+    design: FloatArray, sizes: FloatArray, weight: FloatArray
 ) -> FloatArray:
     """Fit the log of the mean size. GammaRegressor would warn of equal sizes."""
     is_slope = np.arange(design.shape[1]) > 0
+    penalty = (_PRIOR_ROWS + 5 * is_slope.sum()) / len(sizes)
 
     def objective(beta: FloatArray) -> tuple[float, FloatArray]:
         logs, pull = design @ beta, penalty * is_slope * beta
         ratios = sizes * np.exp(np.minimum(-logs, 50))
         loss = weight @ (logs + ratios) / len(sizes) + pull @ beta / 2
-        return loss, (weight * (1 - ratios)) @ design / len(sizes) + pull
+        return float(loss), (weight * (1 - ratios)) @ design / len(sizes) + pull
 
     start = np.where(is_slope, 0, np.log(sizes.mean()))
-    return minimize(objective, start, jac=True, method="L-BFGS-B", tol=1e-10).x
+    return minimize(objective, start, jac=True, method="L-BFGS-B", tol=1e-7).x

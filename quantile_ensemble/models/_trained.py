@@ -25,7 +25,7 @@ from quantile_ensemble._maths.levels import empirical_quantiles
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.splits import holdouts
-from quantile_ensemble._typing import FloatArray, Split, Table
+from quantile_ensemble._typing import FloatArray, Rows, Split, Table
 from quantile_ensemble.base import BaseQuantileRegressor
 from quantile_ensemble.nn._isolation import find_device, isolated
 from quantile_ensemble.nn._layers import MLP, Noise
@@ -91,8 +91,11 @@ class TrainingMixin(BaseQuantileRegressor):
         inputs: dict[str, np.ndarray],
         data: Data,
         rng: np.random.Generator,
-    ) -> None:
-        """Train on ``inputs``, whose rows past the end of ``data`` are unlabeled."""
+    ) -> list[Rows]:
+        """Train, and return the rows that were held out from each copy.
+
+        The rows of ``inputs`` past the end of ``data`` are unlabeled.
+        """
         n_rows, n_inputs = len(data), len(next(iter(inputs.values())))
         chosen = self._settings(n_rows, data.folds)
         splits = [(np.arange(n_rows), np.arange(0))] * chosen.n_copies
@@ -118,6 +121,7 @@ class TrainingMixin(BaseQuantileRegressor):
         # On the CPU a pickle loads anywhere; in float64 a row ignores its batch.
         # The two steps are apart, since Apple's GPUs have no float64.
         self.module_ = module.to("cpu").double().eval().requires_grad_(False)
+        return [held_out for _, held_out in splits]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

@@ -17,7 +17,7 @@ from quantile_ensemble._estimator.parameters import (
     Regressor,
     Verbosity,
 )
-from quantile_ensemble._interop.fitting import fit_model, unfitted_copy
+from quantile_ensemble._interop.fitting import fit_with_forecasts, unfitted_copy
 from quantile_ensemble._interop.parts import (
     check_metadata,
     configure,
@@ -31,6 +31,7 @@ from quantile_ensemble._tables.encoding import TableEncoder
 from quantile_ensemble._tables.splits import draw_folds
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
+from quantile_ensemble.aggregators._base import MAX_REHEARSED_ROWS
 from quantile_ensemble.stacking._cache import (
     cached_cross_fit,
     open_cache,
@@ -286,7 +287,8 @@ def _sampled(plan: Plan, n_rows: int | None, rng: np.random.Generator) -> Plan:
 
 
 def _fit_aggregator(aggregator: Estimator, data: Data) -> tuple[Estimator, Forecasts]:
-    fit_model(aggregator, data)
-    levels, few = fitted_levels(aggregator), data.thinned(2000)
+    if seen := fit_with_forecasts(aggregator, data):
+        return aggregator, seen
+    levels, few = fitted_levels(aggregator), data.thinned(MAX_REHEARSED_ROWS)
     q = finite_quantiles(aggregator, few.X, levels)
     return aggregator, Forecasts(few.y, q, levels, few.sample_weight)

@@ -110,7 +110,10 @@ def spy_stack():
 
 def test_the_nested_scheme_shares_fits_and_does_not_leak(spied):
     X, y = data_with_ids()
-    model = qe.CQRCVPlus(spy_stack(), cv=KFold(5, shuffle=True)).fit(X, y)
+    # A scaled score would also ask for the widths of the training rows.
+    model = qe.CQRCVPlus(
+        spy_stack(), cv=KFold(5, shuffle=True), conformity="additive"
+    ).fit(X, y)
     assert sorted(len(fit.seen_) for fit in spied) == [36] * 10 + [48] * 5
     assert all(not fit.seen_ & fit.predicted_ for fit in spied)
     for stack in model.estimators_:
@@ -152,7 +155,9 @@ def test_a_stack_behind_a_transformer_is_cloned_whole(spied):
 @pytest.mark.parametrize(("size", "expected"), [(None, 15), (0.5, 30), (20, 20)])
 def test_split_keeps_its_calibration_rows_from_the_model(size, expected, spied):
     search = GridSearchCV(spy_stack(), {"spy__spread": [1, 2]}, cv=2)
-    model = qe.SplitCQR(search, calibration_size=size).fit(*data_with_ids())
+    model = qe.SplitCQR(search, calibration_size=size, conformity="additive").fit(
+        *data_with_ids()
+    )
     calibration = model.estimator_.best_estimator_.estimators_[0].predicted_
     assert len(calibration) == model.n_calibration_ == expected
     assert all(not fit.seen_ & calibration for fit in spied)

@@ -102,7 +102,7 @@ def test_cdf_of_a_point_mass_is_a_step():
 
 @pytest.mark.parametrize("model", ALL_MODELS)
 def test_bounds_come_last(model):
-    limits, levels = (y.min(), y.max()), [0.04, 0.5, 0.96]
+    limits, levels = (y.min(), y.max()), LEVELS
     free = fresh(model).fit(X, y).predict_quantiles(9 * X, levels)
     bounded = fresh(model, bounds=limits).fit(X, y)
     assert_allclose(bounded.predict_quantiles(9 * X, levels), free.clip(*limits))

@@ -48,5 +48,5 @@ def test_column_names_check(model):
 
 
 def test_every_public_estimator_is_checked():
-    public = {name for name in qe.__all__ if isinstance(getattr(qe, name), type)}
+    public = {name for name in qe.__all__ if hasattr(getattr(qe, name), "fit")}
     assert {type(model).__name__ for model in ALL_MODELS} == public

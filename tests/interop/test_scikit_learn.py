@@ -171,7 +171,9 @@ def test_weights_and_groups_reach_wrapped_members(wrap, routing, spied):
             sample_weight=True
         )
     model = qe.CQRCVPlus(
-        small_stack(estimators=[("spy", wrap(spy))], quantiles=LEVELS), cv=3
+        small_stack(estimators=[("spy", wrap(spy))], quantiles=LEVELS),
+        cv=3,
+        conformity="additive",
     )
     model.fit(X, y, sample_weight=X[:, -1] + 1, groups=X[:, -1] // 5)
     assert len(spied) >= 6

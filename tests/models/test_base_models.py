@@ -50,7 +50,7 @@ def test_distance_from_the_true_quantiles(model, shape):
 def test_forests_equal_brute_force_leaf_weights(forest, weighted, monkeypatch):
     monkeypatch.setattr("quantile_ensemble.models._leaves._CHUNK_ENTRIES", 200)
     (X, y), (new, _) = linear_data(), linear_data(20, seed=1)
-    y, levels = y.round(1), np.array([0.0123, 0.31, 0.777])
+    y, levels = y.round(1), np.array([0.015, 0.31, 0.775])
     weight = np.linspace(1, 5, len(y)) if weighted else np.ones(len(y))
     model = forest(n_estimators=7, min_samples_leaf=4, random_state=0).fit(X, y, weight)
     train_leaves, new_leaves = (
@@ -61,7 +61,7 @@ def test_forests_equal_brute_force_leaf_weights(forest, weighted, monkeypatch):
         shared = (train_leaves == leaves) * weight[:, None]
         share = (shared / shared.sum(axis=0)).mean(axis=1)
         assert_array_equal(
-            q, [min(v for v in y if share[y <= v].sum() >= t) for t in levels]
+            q, [min(v for v in y if share[y <= v].sum() >= t - 1e-10) for t in levels]
         )
 
 

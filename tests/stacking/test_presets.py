@@ -87,7 +87,7 @@ def test_out_of_fold_forecasts_have_not_seen_their_fold(member, cv):
         size=(600, 4)
     )
     q, seen = out_of_fold(member, twins, rng.normal(size=300).repeat(2), cv)
-    assert np.corrcoef(q[:, 1], seen)[0, 1] < 0.3
+    assert np.cov(q[:, 1], seen)[0, 1] < 0.15
     q, seen = out_of_fold(member, X, y, cv)
     assert np.corrcoef(q[:, 1], seen)[0, 1] > 0.85
 

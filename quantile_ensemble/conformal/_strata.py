@@ -1,0 +1,83 @@
+"""What the user says of each row: its stratum, and its density ratio."""
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from quantile_ensemble._tables.cells import Cells, columns_of, factorize
+from quantile_ensemble._tables.labels import MISSING_LABEL, Labels, guess_labels
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._tables.vectors import check_vector
+from quantile_ensemble._typing import FloatArray
+
+
+class Strata:
+    """Names each row's stratum, whatever the case or the dtype of its labels."""
+
+    def __init__(self, strata: Any, X: TypedTable) -> None:
+        self.strata = strata
+        if not callable(strata):
+            wanted = strata if isinstance(strata, list | tuple) else [strata]
+            self.strata = [_position(column, X.schema.columns) for column in wanted]
+        columns = self._columns(X)
+        self.readers = [guess_labels(cells)[0] for cells in columns]
+        n_strata = len(set(self.names(X)))
+        has_fractions = any(
+            (np.nan_to_num(c.distinct.numbers) % 1).any() for c in columns
+        )
+        if n_strata > 20 and (has_fractions or n_strata > X.shape[0] / 10):
+            raise ValueError(
+                f"strata gives {n_strata} strata for {X.shape[0]} rows, as a "
+                "continuous column or an identifier would. Pass a function that cuts "
+                "it into a few bins with fixed edges."
+            )
+
+    def names(self, X: TypedTable) -> np.ndarray:
+        """Return the name of each row's stratum."""
+        parts = map(_spell, self._columns(X), self.readers)
+        distinct, codes = factorize(list(zip(*parts, strict=True)))
+        names = [MISSING_LABEL if None in key else ", ".join(key) for key in distinct]
+        return np.array(names, dtype=object)[codes]
+
+    def _columns(self, X: TypedTable) -> list[Cells]:
+        if not callable(self.strata):
+            tables = (X.take_columns(slice(i, i + 1)).raw for i in self.strata)
+            return [next(columns_of(table)) for table in tables]
+        labels = np.asarray(self.strata(X.raw))
+        if labels.ndim not in (1, 2) or len(labels) != X.shape[0]:
+            raise ValueError(
+                f"strata must return one label for each of the {X.shape[0]} rows; got "
+                f"the shape {labels.shape}."
+            )
+        return list(columns_of(labels.reshape(len(labels), -1)))
+
+
+def density_ratios(function: Callable[..., Any], X: TypedTable) -> FloatArray:
+    """Return the ratio of each row, and refuse any that is not a ratio of densities."""
+    ratios = check_vector(function(X.raw), "density_ratio", X.shape[0])
+    if (ratios < 0).any():
+        raise ValueError("density_ratio is negative: return the ratio, not its log.")
+    return ratios
+
+
+def _position(column: Any, names: list[Any]) -> int:
+    if column in names:
+        return names.index(column)
+    if isinstance(column, Integral) and 0 <= int(column) < len(names):
+        return int(column)
+    raise ValueError(
+        f"strata must name columns among {names}, or be a function of X; got "
+        f"{column!r}. A Pipeline keeps the names under set_output(transform='pandas')."
+    )
+
+
+def _spell(cells: Cells, reader: Labels) -> list[str | None]:
+    """Return each row's label as fit knew it, or else as it is, or None if missing."""
+    codes = reader.read(cells, [])
+    known = np.array([*reader.labels, None], dtype=object)
+    labels = known[np.nan_to_num(codes, nan=-1).astype(int)]
+    is_new = codes == len(reader.labels)
+    labels[is_new] = np.array(cells.distinct.spellings)[cells.distinct.codes[is_new]]
+    return labels.tolist()

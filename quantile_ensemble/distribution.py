@@ -1,0 +1,328 @@
+"""The one place where quantiles become a distribution."""
+
+from collections.abc import Callable
+from typing import Any, Literal, Self
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from quantile_ensemble._estimator.parameters import (
+    Count,
+    Seed,
+    check_bounds,
+    check_value,
+)
+from quantile_ensemble._maths import levels as _levels
+from quantile_ensemble._maths.law import Law
+from quantile_ensemble._maths.tails import normal_moment
+from quantile_ensemble._random import make_generator
+from quantile_ensemble._typing import FloatArray
+
+__all__ = ["QuantileDistribution"]
+
+_CHUNK_CELLS = 2**19
+
+
+class QuantileDistribution:
+    """A distribution for each row, with the methods of ``scipy.stats``.
+
+    Get one from ``predict_distribution``, or make one from stored quantiles. Between
+    its levels, the quantile function is linear in the normal score Φ⁻¹(τ), and equal
+    quantiles are mass at a point. Beyond them, a model's distribution has the tails
+    that it has learned, and any other has normal tails.
+
+    An argument broadcasts against the rows, as in SciPy: a scalar or one value for each
+    row gives the shape (n,), and a column of shape (k, 1) gives (k, n). Indexing
+    selects rows, and always gives a distribution.
+
+    Parameters
+    ----------
+    q : array-like of shape (n_samples, n_levels)
+        Non-decreasing quantiles.
+    quantiles : array-like of shape (n_levels,), default=None
+        Two or more increasing levels. None means 0.01, 0.02, ..., 0.99.
+    bounds : (low, high), default=None
+        Limits, either of which may be None. What lies beyond one becomes mass at it.
+
+    Examples
+    --------
+    >>> normal = QuantileDistribution([[-1.2816, 0, 1.2816]], [0.1, 0.5, 0.9])
+    >>> normal.std().round(3), normal.cdf(1.96).round(3)
+    (array([1.]), array([0.975]))
+    """
+
+    def __init__(self, q: Any, quantiles: Any = None, *, bounds: Any = None) -> None:
+        levels, q = _levels.check_grid(quantiles), np.asarray(q, dtype=np.float64)
+        _levels.require_distribution(levels)
+        if q.ndim != 2 or q.shape[1] != len(levels):
+            raise ValueError(
+                f"q must have a column for each of the {len(levels)} quantiles; got "
+                f"shape {q.shape}. Pass its levels."
+            )
+        if not (q[:, 1:] >= q[:, :-1]).all():
+            raise ValueError("q has rows that decrease or hold NaN: sort or drop them.")
+        self._limits = check_bounds(bounds)
+        self._q, self._law = np.clip(q, *self._limits), Law.normal(levels)
+
+    @classmethod
+    def _from_law(cls, q: FloatArray, law: Law, limits: tuple[float, float]) -> Self:
+        _levels.require_distribution(law.knots)
+        self = cls.__new__(cls)
+        self._q, self._law, self._limits = q, law, limits
+        return self
+
+    def __len__(self) -> int:
+        return len(self._q)
+
+    def __getitem__(self, rows: Any) -> Self:
+        if isinstance(rows, tuple):
+            raise IndexError("A distribution is indexed by its rows alone.")
+        return self._from_law(np.atleast_2d(self._q[rows]), self._law, self._limits)
+
+    def __repr__(self) -> str:
+        return f"<QuantileDistribution of {len(self)} rows>"
+
+    def ppf(self, level: Any) -> FloatArray:
+        """Return the quantile at a level.
+
+        Parameters
+        ----------
+        level : float or array-like
+            From 0 to 1. Those two give the ends of the support.
+        """
+        return self._broadcast(QuantileDistribution._ppf, level, "level")
+
+    def cdf(self, y: Any) -> FloatArray:
+        """Return P(Y ≤ y).
+
+        Parameters
+        ----------
+        y : float or array-like
+            The threshold.
+        """
+        return self._broadcast(QuantileDistribution._cdf, y, "y")
+
+    def interval(self, coverage: float = 0.8) -> tuple[FloatArray, FloatArray]:
+        """Return the lower and the upper ends of the central interval.
+
+        Parameters
+        ----------
+        coverage : float, default=0.8
+            The probability inside the interval.
+        """
+        low, high = _levels.interval_levels(coverage)
+        return self.ppf(low), self.ppf(high)
+
+    def rvs(self, size: int | None = None, random_state: Seed = None) -> FloatArray:
+        """Draw independent values, of shape (n,) or (n, size).
+
+        Parameters
+        ----------
+        size : int, default=None
+            The number of draws for each row.
+        random_state : int, RandomState or None, default=None
+            The seed of the draws.
+        """
+        check_value("size", size, Count | None)
+        check_value("random_state", random_state, Seed)
+        at = make_generator(random_state).uniform(1e-300, 1, (len(self), size or 1))
+        draws = self.ppf(at.T).T
+        return draws[:, 0] if size is None else draws
+
+    def mean(self) -> FloatArray:
+        """Return the mean: infinite under a heavy enough tail, and NaN under two."""
+        return self.expected_shortfall(0)
+
+    def std(self) -> FloatArray:
+        """Return the standard deviation, which is infinite under a heavy tail."""
+        return self._broadcast(QuantileDistribution._std, 0, "level")
+
+    def expected_shortfall(
+        self, level: Any, *, tail: Literal["upper", "lower"] = "upper"
+    ) -> FloatArray:
+        """Return the mean of the quantiles beyond a level.
+
+        Parameters
+        ----------
+        level : float or array-like
+            From 0 to 1.
+        tail : {"upper", "lower"}, default="upper"
+            Whether the outcomes above the level count, as for losses, or those below.
+        """
+        check_value("tail", tail, Literal["upper", "lower"])
+
+        def beyond(part: QuantileDistribution, at: FloatArray) -> FloatArray:
+            if tail == "upper":
+                return part._shortfall(at)
+            return -part._mirrored()._shortfall(1 - at)
+
+        return self._broadcast(beyond, level, "level")
+
+    def _broadcast(
+        self, method: Callable[..., FloatArray], argument: Any, name: str
+    ) -> FloatArray:
+        """Call a method of chunks of rows, with arguments of shape (rows, k)."""
+        values = np.asarray(argument, dtype=np.float64)
+        if np.isnan(values).any():
+            raise ValueError(f"{name} contains NaN.")
+        if name == "level" and ((values < 0) | (values > 1)).any():
+            raise ValueError(f"level must lie from 0 to 1; got {argument!r}.")
+        try:
+            shape = np.broadcast_shapes(values.shape, (len(self),))
+        except ValueError:
+            raise ValueError(
+                f"{name} of shape {values.shape} does not suit {len(self)} rows. To "
+                f"apply each value to every row, pass a column: {name}[:, None]."
+            ) from None
+        if not np.prod(shape):
+            return np.empty(shape)
+        given = np.broadcast_to(values, shape).reshape(-1, len(self)).T
+        result = np.empty(given.shape)
+        step = _CHUNK_CELLS // max(given.shape[1], self._q.shape[1]) + 1
+        with np.errstate(all="ignore"):
+            for start in range(0, len(self), step):
+                rows = slice(start, start + step)
+                result[rows] = method(self[rows], given[rows])
+        return result.T.reshape(shape)
+
+    # Each formula is written for the upper tail, and mirrored for the lower.
+
+    def _mirrored(self) -> Self:
+        limits = -self._limits[1], -self._limits[0]
+        return self._from_law(-self._q[:, ::-1], self._law.mirrored(), limits)
+
+    def _tail(self) -> tuple[FloatArray, FloatArray, FloatArray]:
+        """Return columns of the outermost quantile, the tail's scale and its end."""
+        edge, end = self._q[:, -1:], self._law.ends[1]
+        scale = self._law.tails[1].scale(self._q, self._law.knots)[:, None]
+        ends = np.minimum(np.where(edge <= end, end, np.inf), self._limits[1])
+        return edge, np.nan_to_num(scale, posinf=0), ends
+
+    def _tail_quantile(self, chance: FloatArray) -> FloatArray:
+        edge, scale, end = self._tail()
+        excess = np.where(scale > 0, scale * self._law.tails[1].excess(chance), 0)
+        return np.minimum(edge + np.maximum(excess, 0), end)
+
+    def _tail_chance(self, y: FloatArray) -> FloatArray:
+        """Return the chance of passing y, if the tail had no end."""
+        edge, scale, _ = self._tail()
+        return np.where(scale > 0, self._law.tails[1].chance((y - edge) / scale), 0)
+
+    def _is_jump(self, low: FloatArray, high: FloatArray) -> np.ndarray:
+        return np.isin(low, self._law.atoms) & np.isin(high, self._law.atoms)
+
+    def _ppf(self, at: FloatArray) -> FloatArray:
+        knots, scores = self._law.knots, ndtri(self._law.knots)
+        left = np.clip(np.searchsorted(knots, at) - 1, 0, len(knots) - 2)
+        low, high = (np.take_along_axis(self._q, left + i, axis=1) for i in (0, 1))
+        share = (ndtri(at) - scores[left]) / np.diff(scores)[left]
+        is_late = at > (knots[left] + knots[left + 1]) / 2
+        share = np.where(self._is_jump(low, high), is_late, share)
+        return np.select(
+            [
+                at < knots[0] - _levels.TOLERANCE,
+                at > knots[-1] + _levels.TOLERANCE,
+                (at <= knots[left] + _levels.TOLERANCE) | (share == 0),
+                (at >= knots[left + 1] - _levels.TOLERANCE) | (share == 1),
+                np.isinf(low) & (np.isfinite(high) | ~is_late),
+                np.isinf(high),
+            ],
+            [
+                -self._mirrored()._tail_quantile(at),
+                self._tail_quantile(1 - at),
+                low,
+                high,
+                low,
+                high,
+            ],
+            np.minimum(low + share * (high - low), high),
+        )
+
+    def _cdf(self, y: FloatArray) -> FloatArray:
+        q, knots, scores = self._q, self._law.knots, ndtri(self._law.knots)
+        left = np.zeros(y.shape, dtype=np.intp)
+        for bit in reversed(range(len(knots).bit_length())):  # A search in every row.
+            probe = np.minimum(left + 2**bit, len(knots) - 2)
+            left = np.where(np.take_along_axis(q, probe, axis=1) <= y, probe, left)
+        low, high = (np.take_along_axis(q, left + i, axis=1) for i in (0, 1))
+        share = np.where(np.isinf(low), 1, (y - low) / (high - low))
+        mirrored = self._mirrored()
+        return np.select(
+            [
+                y >= self._tail()[2],
+                y >= q[:, -1:],
+                y < -mirrored._tail()[2],
+                y < q[:, :1],
+                self._is_jump(low, high),
+            ],
+            [
+                1.0,
+                1 - self._tail_chance(y),
+                0.0,
+                mirrored._tail_chance(-y),
+                (knots[left] + knots[left + 1]) / 2,
+            ],
+            ndtr(scores[left] + share * np.diff(scores)[left]),
+        )
+
+    def _shortfall(self, at: FloatArray) -> FloatArray:
+        centre = self._centre()
+        sums = [self._moment(own[:, None], centre, 1) for own in at.T]
+        return np.where(at < 1, centre + np.hstack(sums) / (1 - at), self._ppf(at))
+
+    def _std(self, zeros: FloatArray) -> FloatArray:
+        first, second = (self._moment(zeros, self._centre(), power) for power in (1, 2))
+        return np.where(
+            second < np.inf, np.sqrt(np.maximum(second - first**2, 0)), np.inf
+        )
+
+    def _centre(self) -> FloatArray:
+        """Return a column to take moments about, so that no large numbers cancel."""
+        middle = self._q[:, [_levels.median_index(self._law.knots)]]
+        return np.where(np.isinf(middle), 0, middle)
+
+    def _moment(self, start: FloatArray, centre: FloatArray, power: int) -> FloatArray:
+        """Integrate (Q(τ) - centre) or its square, from a level up to 1."""
+        knots, scores = self._law.knots, ndtri(self._law.knots)
+        low, rise = self._q[:, :-1] - centre, np.diff(self._q)
+        # Most calls have one level for all the rows, and so one set of weights.
+        first = np.clip(start if np.ptp(start) else start[:1], knots[:-1], knots[1:])
+        is_jump = self._is_jump(self._q[:, :-1], self._q[:, 1:])
+        late = knots[1:] - np.maximum(first, (knots[:-1] + knots[1:]) / 2)
+        terms = [knots[1:] - first]
+        for k in range(1, power + 1):
+            smooth = normal_moment(scores[:-1], ndtri(first), scores[1:], k)
+            terms.append(np.where(is_jump, late, smooth / np.diff(scores) ** k))
+        body = _expand(low, rise, terms).sum(axis=1, keepdims=True)
+        above = self._tail_moment(0 * start, 1 - start, centre, power)
+        below = self._mirrored()._tail_moment(start, 0 * start + 1, -centre, power)
+        total = body + above + (-1) ** power * below
+        # An unbounded conformal level leaves nothing finite on its side.
+        edges = np.where(np.isinf(self._q[:, [0, -1]]), self._q[:, [0, -1]] ** power, 0)
+        return np.where(edges.any(1, keepdims=True), edges.sum(1, keepdims=True), total)
+
+    def _tail_moment(
+        self, least: FloatArray, most: FloatArray, centre: FloatArray, power: int
+    ) -> FloatArray:
+        """Integrate over the part of the tail that lies between two chances."""
+        tail, (edge, scale, end) = self._law.tails[1], self._tail()
+        least, most = np.minimum(least, tail.mass), np.minimum(most, tail.mass)
+        cut = np.clip(self._tail_chance(end), least, most)  # The rest sits at the end.
+        terms = [most - cut] + [
+            np.where(
+                (scale > 0) & (cut < most),
+                tail.moment(cut, k) - tail.moment(most, k),
+                0,
+            )
+            for k in range(1, power + 1)
+        ]
+        at_end = np.where(cut > least, (cut - least) * (end - centre) ** power, 0)
+        total = _expand(edge - centre, scale, terms) + at_end
+        return np.where(np.isinf(terms[-1]), np.inf, total)
+
+
+def _expand(a: FloatArray, b: FloatArray, moments: list[FloatArray]) -> FloatArray:
+    """Integrate a + b·t, or its square, given the integrals of the powers of t."""
+    if len(moments) == 2:
+        return a * moments[0] + b * moments[1]
+    return a**2 * moments[0] + 2 * a * b * moments[1] + b**2 * moments[2]
