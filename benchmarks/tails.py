@@ -1,4 +1,4 @@
-"""How often the default stack's far quantiles are passed, under noise of a known law."""
+"""How often the default stack's far quantiles are passed, under known noise."""
 
 from pathlib import Path
 

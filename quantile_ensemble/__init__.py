@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from quantile_ensemble import _format_1, isotonic, metrics
+from quantile_ensemble import _format_1, hub, isotonic, metrics
 from quantile_ensemble._interop.adapter import QuantileAdapter
 from quantile_ensemble._interop.predicting import (
     predict_distribution,
@@ -15,9 +15,11 @@ from quantile_ensemble.aggregators._baselines import (
     MedianAggregator,
 )
 from quantile_ensemble.aggregators._forecasts import stack_forecasts
+from quantile_ensemble.aggregators._online import OnlineAggregator
 from quantile_ensemble.aggregators._qra import FQRAAggregator, QRAAggregator
 from quantile_ensemble.conformal._cv_plus import CQRCVPlus
 from quantile_ensemble.conformal._split import SplitCQR
+from quantile_ensemble.conformal._tracker import QuantileTracker
 from quantile_ensemble.distribution import QuantileDistribution
 from quantile_ensemble.models._forests import (
     ExtraTreesQuantileRegressor,
@@ -55,13 +57,16 @@ __all__ = [
     "LinearPoolAggregator",
     "LocalAggregator",
     "MedianAggregator",
+    "OnlineAggregator",
     "QRAAggregator",
     "QuantileAdapter",
     "QuantileDistribution",
+    "QuantileTracker",
     "RandomForestQuantileRegressor",
     "SimultaneousQuantileRegressor",
     "SplitCQR",
     "StackingQuantileRegressor",
+    "hub",
     "isotonic",
     "metrics",
     "predict_distribution",

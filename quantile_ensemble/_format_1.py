@@ -42,6 +42,7 @@ from quantile_ensemble._tables.scaling import drop_rounding_noise
 from quantile_ensemble._tables.schema import Schema
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray
+from quantile_ensemble.aggregators._layout import Layout
 
 _PACKAGE = __name__.partition(".")[0]
 _MOVED_MODULES = {
@@ -84,6 +85,9 @@ def _upgrade(estimator: Estimator) -> None:
         state["_anchors_"] = state["quantiles_"]
     if state.get("_gate_") is not None:
         state["_gate_"].sees_features = True
+    if "n_models" in state:
+        state["_layout_"] = Layout(state["n_models"])
+        state["n_models_"] = state["n_models"] or state["n_features_in_"]
     if state.get("mode_") == "level":
         state["_known_levels_"] = state["quantiles_"]
     if "_held_out_" in state:

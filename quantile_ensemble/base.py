@@ -27,7 +27,7 @@ from quantile_ensemble._maths.law import fit_law
 from quantile_ensemble._random import make_generator
 from quantile_ensemble._tables.containers import check_table, column_names
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.reading import read_data
+from quantile_ensemble._tables.reading import read_data, read_more
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._tables.vectors import check_pairing, check_vector
 from quantile_ensemble._typing import FloatArray, Rows, Table
@@ -275,6 +275,10 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         """Tell whether any part of the model takes the typed columns."""
         return True
 
+    def _merges_copies(self) -> bool:
+        """Tell whether repeated rows may be merged, which loses their place in time."""
+        return True
+
     def _shares_folds(self, n_folds: int) -> bool:
         """Tell whether one fit can also forecast ``data.folds``, each from the rest."""
         return False
@@ -319,7 +323,14 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             delattr(self, name)
 
     def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
-        return read_data(X, y, sample_weight, groups, needs_cells=self._needs_cells())
+        return read_data(
+            X,
+            y,
+            sample_weight,
+            groups,
+            needs_cells=self._needs_cells(),
+            merges_copies=self._merges_copies(),
+        )
 
     def _learn(self, data: Data) -> Forecasts | None:
         self._begin(data)
@@ -329,15 +340,25 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
 
     def _begin(self, data: Data) -> None:
         """Take note of the table and the levels."""
-        low, high = check_bounds(self.bounds)
-        if data.y.min() < low or data.y.max() > high:
-            raise ValueError(
-                f"y runs from {data.y.min():g} to {data.y.max():g}, outside the bounds "
-                f"({low:g}, {high:g}). Widen the bounds, or correct those rows."
-            )
+        self._check_target(data.y)
         validate_data(self, data.X.source, skip_check_array=True)
         self.schema_, self.quantiles_ = data.X.schema, self._grid()
         self._atoms_: Atoms | None = None
+
+    def _check_target(self, y: FloatArray) -> None:
+        low, high = check_bounds(self.bounds)
+        if y.min() < low or y.max() > high:
+            raise ValueError(
+                f"y runs from {y.min():g} to {y.max():g}, outside the bounds ({low:g}, "
+                f"{high:g}). Widen the bounds, or correct those rows."
+            )
+
+    def _read_more(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
+        """Read the arguments of ``partial_fit``."""
+        self._check_parameters()
+        data = read_more(self._check_rows(X), y, sample_weight, groups)
+        self._check_target(data.y)
+        return data
 
     def _conclude(self, data: Data, held_out: Forecasts | None) -> None:
         """Learn what quantiles at the fitted levels leave unsaid."""

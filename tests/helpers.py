@@ -59,6 +59,7 @@ META_MODELS = _quick(
         qe.CQRCVPlus(
             qe.ExtraTreesQuantileRegressor(n_estimators=5, min_samples_leaf=2), cv=3
         ),
+        qe.QuantileTracker(qe.LGBMQuantileRegressor(n_estimators=20)),
     ]
 )
 LEARNED_AGGREGATORS = _quick(
@@ -75,6 +76,7 @@ AGGREGATORS = LEARNED_AGGREGATORS + _quick(
         qe.LinearPoolAggregator(),
         qe.QRAAggregator(),
         qe.FQRAAggregator(),
+        qe.OnlineAggregator(),
     ]
 )
 TABLE_MODELS = BASE_MODELS + META_MODELS

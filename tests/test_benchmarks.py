@@ -8,7 +8,7 @@ import pandas as pd
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.utils import Bunch
 
-from benchmarks import datasets, openml
+from benchmarks import datasets, openml, scoringbench
 from benchmarks.store import ResultStore
 
 # Made up in the form of OpenML's replies: it is not a recording.
@@ -65,3 +65,9 @@ def test_a_store_resumes(tmp_path):
     store = ResultStore(tmp_path / "results.jsonl")
     assert store.has(set="a", seed=0)
     assert not store.has(set="a", seed=1)
+
+
+def test_scoringbenchs_crps_on_its_two_worked_examples():
+    uniform = np.arange(1, 100)[None] / 100
+    assert_allclose(scoringbench.crps(np.array([0.5]), uniform), 0.0833335, atol=1e-7)
+    assert_allclose(scoringbench.crps(np.array([6.0]), np.full((1, 99), 5.0)), 1)

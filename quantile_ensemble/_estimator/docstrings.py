@@ -80,8 +80,9 @@ _SHARED = {
     "n_models": """
         n_models : int, default=None
             The number p of models. X then holds p·m columns of forecasts, model by
-            model, followed by any features (see :func:`stack_forecasts`). None means
-            that each column is one model's point forecast.""",
+            model, followed by any features (see :func:`stack_forecasts`). An absent
+            forecast is NaN. None infers p where the columns clearly rise with the
+            levels, and else takes each column for one model's point forecast.""",
     "forest": """
         n_estimators : int or "auto", default="auto"
             The number of trees. "auto" is 100, and 40 from 5,000 rows up.

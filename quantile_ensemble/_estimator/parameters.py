@@ -42,6 +42,7 @@ _NON_NEGATIVE = _number(Real, "a number of at least 0", lambda v: 0 <= v < math.
 _PART = _number(Real, "a number in (0, 1)", lambda v: 0 < v < 1)
 _RATE = _number(Real, "a number in [0, 1)", lambda v: 0 <= v < 1)
 _SHARE = _number(Real, "a number in (0, 1]", lambda v: 0 < v <= 1)
+_FRACTION = _number(Real, "a number in [0, 1]", lambda v: 0 <= v <= 1)
 _JOBS = _number(Integral, "an integer other than 0", lambda v: v != 0)
 _SEED = _number(Integral, "an integer in [0, 2**32)", lambda v: 0 <= v < 2**32)
 _VERBOSITY = Rule(
@@ -73,6 +74,7 @@ NonNegative: TypeAlias = Annotated[float, _NON_NEGATIVE]
 Part: TypeAlias = Annotated[float, _PART]
 Rate: TypeAlias = Annotated[float, _RATE]
 Share: TypeAlias = Annotated[float, _SHARE]
+Fraction: TypeAlias = Annotated[float, _FRACTION]
 Verbosity: TypeAlias = Annotated[int, _VERBOSITY]
 Regressor: TypeAlias = Annotated[Any, _REGRESSOR]
 Auto: TypeAlias = Literal["auto"]

@@ -15,6 +15,12 @@ from quantile_ensemble._tables.vectors import check_vector, check_weights
 from quantile_ensemble._typing import FloatArray
 
 
+def pinball(y: FloatArray, q: FloatArray, levels: FloatArray) -> FloatArray:
+    """Return ψ_τ(y - q), with the levels on the last axis of q."""
+    error = y[..., None] - q
+    return np.maximum(levels * error, (levels - 1) * error)
+
+
 class Forecasts(NamedTuple):
     """Observations, and their predicted quantiles by increasing level."""
 
@@ -38,8 +44,7 @@ class Forecasts(NamedTuple):
 
     def pinball(self) -> FloatArray:
         """Return the mean pinball loss of each level."""
-        error = self.y[:, None] - self.q
-        return self.mean(np.maximum(self.levels * error, (self.levels - 1) * error))
+        return self.mean(pinball(self.y, self.q, self.levels))
 
     def d2(self) -> float:
         """Return one minus the pinball loss over that of the empirical quantiles."""

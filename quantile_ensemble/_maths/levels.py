@@ -135,6 +135,19 @@ def interpolate(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> FloatA
     return result
 
 
+def fill_levels(q: FloatArray, levels: FloatArray) -> FloatArray:
+    """Complete each row that has NaN at some levels, and at least two others."""
+    is_known, q = ~np.isnan(q), q.copy()
+    rows = np.flatnonzero(~is_known.all(axis=1) & (is_known.sum(axis=1) > 1))
+    patterns, codes = np.unique(is_known[rows], axis=0, return_inverse=True)
+    groups = np.split(
+        rows[np.argsort(codes.ravel())], np.cumsum(np.bincount(codes.ravel()))
+    )
+    for known, own in zip(patterns, groups, strict=False):
+        q[own] = interpolate(np.sort(q[own][:, known]), levels[known], levels)
+    return q
+
+
 def extend_finite(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> FloatArray:
     """Draw each row's line from its median through its outermost finite quantiles."""
     scores, middle = ndtri(levels), median_index(levels)

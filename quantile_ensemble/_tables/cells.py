@@ -121,9 +121,13 @@ def columns_of(X: Table) -> Iterator[Cells]:
         for position, values in enumerate(densify(X).T):
             yield Cells(position, values)
         return
-    for series in frame.iter_columns():
-        is_categorical = isinstance(series.dtype, nw.Categorical | nw.Enum)
-        yield Cells(series.name, _to_numpy(series, is_categorical), is_categorical)
+    yield from map(cells_of, frame.iter_columns())
+
+
+def cells_of(series: Any) -> Cells:
+    """Return the cells of a narwhals series."""
+    is_categorical = isinstance(series.dtype, nw.Categorical | nw.Enum)
+    return Cells(series.name, _to_numpy(series, is_categorical), is_categorical)
 
 
 def factorize(items: Sequence[Hashable]) -> tuple[list[Any], Rows]:

@@ -18,13 +18,21 @@ from quantile_ensemble._typing import FloatArray, Rows, Table
 
 
 def read_data(
-    X: Table, y: Any, sample_weight: Any, groups: Any, *, needs_cells: bool = True
+    X: Table,
+    y: Any,
+    sample_weight: Any,
+    groups: Any,
+    *,
+    needs_cells: bool = True,
+    merges_copies: bool = True,
 ) -> Data:
     """Check the arguments of fit, choose the rows to learn from, and read them.
 
     Without ``needs_cells`` only other people's models will look at the table, so what
     we make of its cells is no reason to complain.
     """
+    if isinstance(X, TypedTable):
+        return read_more(X, y, sample_weight, groups)
     vectors.check_pairing(X, y=y, sample_weight=sample_weight, groups=groups)
     X = check_table(X)
     target, y = vectors.read_vector(y, "y", X.shape[0])
@@ -57,7 +65,8 @@ def read_data(
         vectors.check_groups(groups, kept),
     )
 
-    if (originals := find_originals(_comparable(table), data.y)) is not None:
+    originals = find_originals(_comparable(table), data.y) if merges_copies else None
+    if originals is not None:
         is_original = originals == np.arange(len(data))
         kept[kept] = is_original
         notes.append(f"{np.sum(~is_original)} repeated rows were merged into weights.")
@@ -98,3 +107,18 @@ def _forget_rare_labels(table: TypedTable) -> None:
             codes = table.values[:, position]
             readers[position], codes[:] = reader.without_rare(codes)
     table.schema = replace(table.schema, readers=tuple(readers))
+
+
+def read_more(X: TypedTable, y: Any, sample_weight: Any, groups: Any) -> Data:
+    """Check rows of a stream. Their schema is settled, and none is merged."""
+    vectors.check_pairing(X.source, y=y, sample_weight=sample_weight, groups=groups)
+    y = vectors.check_vector(y, "y", X.shape[0], X.schema.target)
+    weight = vectors.check_weights(sample_weight, len(y))
+    kept = np.ones(len(y), dtype=bool) if weight is None else weight > 0
+    return Data(
+        _select(X, kept),
+        y[kept],
+        None if weight is None else weight[kept],
+        vectors.check_groups(groups, kept),
+        kept=None if kept.all() else kept,
+    )

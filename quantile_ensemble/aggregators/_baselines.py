@@ -1,20 +1,56 @@
 """Aggregators that learn nothing."""
 
 from dataclasses import dataclass
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import ndtr
+from sklearn.utils import Tags
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
-from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._tables.containers import check_table
 from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble.aggregators import _gaps
 from quantile_ensemble.aggregators._base import Aggregator
+
+
+class StaticAggregator(Aggregator):
+    """An aggregator with nothing to learn."""
+
+    _learns_shape, _is_static = False, True
+
+    def fit(
+        self, X: Table, y: Any = None, sample_weight: Any = None, groups: Any = None
+    ) -> Self:
+        """Take note of the columns.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The forecasts.
+        y, sample_weight, groups : array-like of shape (n_samples,), default=None
+            Checked if given, but not needed.
+
+        Returns
+        -------
+        self
+            The fitted model.
+        """
+        if y is None:
+            n_rows = (X if isinstance(X, TypedTable) else check_table(X)).shape[0]
+            y = np.full(n_rows, np.clip(0, *self._limits()))
+        return super().fit(X, y, sample_weight, groups)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.required = False
+        return tags
 
 
 @with_shared_parameters
 @dataclass(eq=False, repr=False, kw_only=True)
-class AverageAggregator(Aggregator):
+class AverageAggregator(StaticAggregator):
     """The mean of the models' quantiles, level by level.
 
     Parameters
@@ -31,12 +67,10 @@ class AverageAggregator(Aggregator):
     Examples
     --------
     >>> X = [[0.0, 2.0, 4.0, 8.0]]
-    >>> model = AverageAggregator(quantiles=[0.1, 0.9], n_models=2).fit(X, [3.0])
+    >>> model = AverageAggregator(quantiles=[0.1, 0.9], n_models=2).fit(X)
     >>> model.predict_quantiles(X)
     array([[2., 5.]])
     """
-
-    _learns = _blurs_atoms = False
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
@@ -44,12 +78,12 @@ class AverageAggregator(Aggregator):
         self.weights_ = np.full(forecasts.shape[1], 1 / forecasts.shape[1])
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        return np.sort(forecasts.mean(axis=1))
+        return np.sort(_gaps.weighted_mean(forecasts))
 
 
 @with_shared_parameters
 @dataclass(eq=False, repr=False, kw_only=True)
-class MedianAggregator(Aggregator):
+class MedianAggregator(StaticAggregator):
     """The median of the models' quantiles, level by level.
 
     Parameters
@@ -61,11 +95,9 @@ class MedianAggregator(Aggregator):
     Examples
     --------
     >>> X = [[1.0, 2.0, 9.0]]
-    >>> MedianAggregator().fit(X, [3.0]).predict(X)
+    >>> MedianAggregator().fit(X).predict(X)
     array([2.])
     """
-
-    _learns = _blurs_atoms = False
 
     def predict_weights(self, X: Table) -> FloatArray:
         """Return the weights that pick the middle model, or the middle two.
@@ -81,12 +113,15 @@ class MedianAggregator(Aggregator):
             Weights that sum to one over the models.
         """
         X = self._check_rows(X)
-        ranks = self._unstack(X)[0].argsort(axis=1).argsort(axis=1)
-        is_middle = np.abs(ranks - (ranks.shape[1] - 1) / 2) < 1
+        forecasts = self._unstack(X)[0]
+        counts = _gaps.is_present(forecasts).sum(axis=1)[:, None, None]
+        is_middle = (
+            np.abs(forecasts.argsort(axis=1).argsort(axis=1) - (counts - 1) / 2) < 1
+        )
         return is_middle / is_middle.sum(axis=1, keepdims=True)
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        return np.sort(np.median(forecasts, axis=1))
+        return np.sort(_gaps.median(forecasts))
 
 
 @with_shared_parameters
@@ -112,27 +147,10 @@ class LinearPoolAggregator(AverageAggregator):
     --------
     >>> X = [[1.0, 2.0, 9.0]]
     >>> model = LinearPoolAggregator(quantiles=[0.1, 0.5, 0.9])
-    >>> model.fit(X, [3.0]).predict_quantiles(X)
+    >>> model.fit(X).predict_quantiles(X)
     array([[1., 2., 9.]])
     """
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        levels = self.quantiles_
-        if len(levels) == 1:
-            return np.quantile(forecasts, levels[0], axis=1, method="inverted_cdf")
-        grid = np.union1d(ndtr(np.linspace(-6, 6, 241)), levels)
-        curves = (interpolate(np.sort(row), levels, grid) for row in forecasts)
-        return np.array([_mixture_quantiles(own, grid, levels) for own in curves])
-
-
-def _mixture_quantiles(
-    curves: FloatArray, grid: FloatArray, levels: FloatArray
-) -> FloatArray:
-    """Invert the mean of the CDFs that (p, k) quantiles on a fine grid describe."""
-    knots = np.unique(curves)
-    # A point just below each knot keeps the jumps of a discrete forecast sharp.
-    knots = np.union1d(knots, np.nextafter(knots, -np.inf))
-    cdf = np.mean(
-        [np.interp(knots, curve, grid, left=0, right=1) for curve in curves], axis=0
-    )
-    return np.interp(levels, cdf, knots)
+        shares = _gaps.renormalize(1.0, _gaps.is_present(forecasts))
+        return _gaps.linear_pool(forecasts, shares, self.quantiles_)

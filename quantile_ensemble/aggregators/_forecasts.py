@@ -1,14 +1,12 @@
-"""The layout of an aggregator's matrix: forecasts, model by model, then features."""
+"""Lay out an aggregator's matrix: forecasts, model by model, then features."""
 
-from contextlib import suppress
 from typing import Any
 
 import numpy as np
 
 from quantile_ensemble._tables.cells import Cells, columns_of
 from quantile_ensemble._tables.containers import check_table
-from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._typing import Table
 
 
 def stack_forecasts(forecasts: Any, features: Table = None) -> np.ndarray:
@@ -17,7 +15,7 @@ def stack_forecasts(forecasts: Any, features: Table = None) -> np.ndarray:
     Parameters
     ----------
     forecasts : array-like of shape (n_samples, n_models, n_levels)
-        Each model's quantiles, at the aggregator's ``quantiles``.
+        Each model's quantiles, at the aggregator's ``quantiles``, or NaN if absent.
     features : table of shape (n_samples, n_features), default=None
         Columns on which local weights may depend.
 
@@ -56,33 +54,3 @@ def _stackable(cells: Cells) -> np.ndarray:
     if kind in "mM":
         return cells.values.astype(f"{kind}8[us]").astype(object)
     return cells.values if kind in "biuf" else cells.values.astype(object)
-
-
-def unstack_forecasts(
-    X: TypedTable, n_models: int | None, n_levels: int
-) -> tuple[FloatArray, TypedTable | None]:
-    """Return the (n, p, m) forecasts and the features, or None if there are none."""
-    n_rows, n_columns = X.shape
-    width = n_columns if n_models is None else n_models * n_levels
-    if n_columns < width:
-        raise ValueError(
-            f"X has {n_columns} columns, but {n_models} models at {n_levels} levels "
-            f"need {width}. Set n_models and quantiles to those of the forecasts."
-        )
-    for name, reader in zip(X.schema.columns[:width], X.schema.readers, strict=False):
-        if reader.kind not in ("number", "empty"):
-            raise ValueError(
-                f"The first {width} columns of X must be forecasts, but {name!r} holds "
-                f"{reader.kind}s. If some columns are features, set n_models."
-            )
-    matrix = X.values[:, :width]
-    forecasts = matrix.reshape(n_rows, n_models or n_columns, -1)
-    if len(bad := np.flatnonzero(~np.isfinite(forecasts).all(axis=(0, 2)))):
-        with suppress(ValueError):  # A cell of the wrong type has its own message.
-            np.asarray(X.take_columns(slice(width)).raw, dtype=np.float64)
-        raise ValueError(
-            f"The forecasts of the models at positions {bad.tolist()} contain NaN or "
-            "infinity. Fill them in, or drop those rows or models."
-        )
-    features = X.take_columns(slice(width, None)) if n_columns > width else None
-    return np.broadcast_to(forecasts, (*forecasts.shape[:2], n_levels)), features

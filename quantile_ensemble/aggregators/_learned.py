@@ -53,7 +53,7 @@ class GlobalAggregator(LearnedAggregator):
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> None:
         super()._fit_forecasts(forecasts, data, rng)
-        self.weights_ = self._evaluate_weights(forecasts[:1], None)[0]
+        self.weights_ = self._evaluate_weights(np.nan_to_num(forecasts[:1]), None)[0]
 
     def _build(
         self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator

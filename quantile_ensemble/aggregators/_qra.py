@@ -16,6 +16,7 @@ from quantile_ensemble._estimator.parameters import (
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.splits import inner_folds
 from quantile_ensemble._typing import FloatArray, Split, Table
+from quantile_ensemble.aggregators import _gaps
 from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.aggregators._interior_point import quantile_regression
 from quantile_ensemble.metrics import pinball_loss
@@ -62,6 +63,17 @@ class QRAAggregator(Aggregator):
         self._regress(forecasts, data, forecasts.shape[1])
 
     def _regress(self, forecasts: FloatArray, data: Data, n_factors: int) -> None:
+        self._regress_whole(_gaps.filled(forecasts), data, n_factors)
+        if not _gaps.is_present(
+            forecasts
+        ).all():  # Now the gaps can be filled as in use.
+            self._regress_whole(self._filled(forecasts), data, n_factors)
+
+    def _filled(self, forecasts: FloatArray) -> FloatArray:
+        """Fill the gaps so that positive weights are renormalized over the rest."""
+        return _gaps.filled(forecasts, self.weights_.clip(0))
+
+    def _regress_whole(self, forecasts: FloatArray, data: Data, n_factors: int) -> None:
         tasks = [
             (forecasts[:, :, i], data.y, data.weight, level, n_factors)
             for i, level in enumerate(self.quantiles_)
@@ -72,7 +84,9 @@ class QRAAggregator(Aggregator):
         self.weights_, self.intercept_ = np.transpose(weights), np.array(intercepts)
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        return np.sort((forecasts * self.weights_).sum(axis=1) + self.intercept_)
+        return np.sort(
+            (self._filled(forecasts) * self.weights_).sum(axis=1) + self.intercept_
+        )
 
 
 @with_shared_parameters
@@ -121,7 +135,8 @@ class FQRAAggregator(QRAAggregator):
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> None:
         self.n_factors_ = resolve_auto(
-            self, n_factors=lambda: self._choose_factors(forecasts, data, rng)
+            self,
+            n_factors=lambda: self._choose_factors(_gaps.filled(forecasts), data, rng),
         ).n_factors
         self._regress(forecasts, data, self.n_factors_)
 

@@ -14,6 +14,7 @@ from quantile_ensemble._maths.levels import median_index
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.scaling import RobustScale, drop_rounding_noise
 from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble.aggregators import _gaps
 from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.aggregators._gate import GateEncoder
 from quantile_ensemble.models._trained import LayersMixin, NonCrossingMixin
@@ -71,7 +72,7 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         self._scale_ = RobustScale(data.y)
         scaled = self._scaled(forecasts)
         self._gate_, x = self._fit_gate(scaled, data, rng)
-        inputs, centre = self._centred(scaled, x)
+        inputs, centre = self._centred(scaled, x, forecasts)
         y = drop_rounding_noise(self._scale_.apply(data.y) - centre)
         # Past all the forecasts, a target pulls no harder for being farther.
         y = y.clip(scaled.min(axis=(1, 2)) - _FAR, scaled.max(axis=(1, 2)) + _FAR)
@@ -79,6 +80,9 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         criterion = self._make_loss(y - medians.mean(axis=1), data.weight)
         if data.unlabeled is not None:
             more, _ = self._inputs(*self._unstack(data.unlabeled))
+            if "present" in inputs.keys() | more.keys():
+                for own in (inputs, more):
+                    own.setdefault("present", np.ones(own["forecasts"].shape[:2]))
             inputs = {
                 name: np.concatenate([inputs[name], more[name]]) for name in inputs
             }
@@ -121,18 +125,19 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
             if self._gate_ is None
             else self._gate_.transform(scaled, features)
         )
-        return self._centred(scaled, x)
+        return self._centred(scaled, x, forecasts)
 
     def _scaled(self, forecasts: FloatArray) -> FloatArray:
-        return _tame(self._scale_.apply(forecasts), self._scale_.limit)
+        return _tame(self._scale_.apply(_gaps.filled(forecasts)), self._scale_.limit)
 
     def _centred(
-        self, scaled: FloatArray, x: FloatArray
+        self, scaled: FloatArray, x: FloatArray, forecasts: FloatArray
     ) -> tuple[dict[str, FloatArray], FloatArray]:
         # The weights sum to one, so this changes nothing but float32's precision.
         centre = np.median(scaled[:, :, median_index(self.quantiles_)], axis=1)
         scaled -= centre[:, None, None]
-        return {"forecasts": scaled, "x": x}, centre
+        inputs, present = {"forecasts": scaled, "x": x}, _gaps.is_present(forecasts)
+        return inputs if present.all() else inputs | {"present": 1.0 * present}, centre
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
         inputs, centre = self._inputs(forecasts, features)

@@ -10,17 +10,11 @@ import numpy as np
 from quantile_ensemble._estimator.parameters import (
     Columns,
     Function,
-    Regressor,
-    check_bounds,
 )
-from quantile_ensemble._interop.fitting import is_ours
-from quantile_ensemble._interop.parts import configure, learns_nothing, needs_cells
-from quantile_ensemble._interop.predicting import fitted_levels
-from quantile_ensemble._interop.wrappers import innermost, is_frozen
+from quantile_ensemble._interop.parts import learns_nothing
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
     FAR_LEVELS,
-    check_grid,
     extend,
     extend_finite,
     refine,
@@ -30,8 +24,7 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.readers import warn_user
 from quantile_ensemble._tables.scaling import RobustScale
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import Estimator, FloatArray, Split
-from quantile_ensemble.base import BaseQuantileRegressor
+from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.conformal._calibration import CONTEXT, Calibration
 from quantile_ensemble.conformal._scores import (
     AdditiveScore,
@@ -40,63 +33,22 @@ from quantile_ensemble.conformal._scores import (
     Score,
 )
 from quantile_ensemble.conformal._strata import Strata, density_ratios
-from quantile_ensemble.stacking import StackingQuantileRegressor
+from quantile_ensemble.conformal._wrapper import Wrapper
 from quantile_ensemble.stacking._cross_fit import Fit, forecast
-from quantile_ensemble.stacking._meta import MetaRegressor
 
 _LEAST_LEVELS = np.array([0.45, 0.55])
 
 
 @dataclass(eq=False, repr=False)
-class ConformalRegressor(MetaRegressor):
+class ConformalRegressor(Wrapper):
     """Shift each level by an order statistic of its held-out scores."""
 
-    estimator: Regressor | None = None
     _: KW_ONLY
     conformity: Conformity = "scaled"
     strata: Columns | Function | None = None
 
-    # Moving a bound onto an atom could move it inward.
-    _blurs_atoms = False
     # Each level has a guarantee of its own, which no interpolation would keep.
     _is_direct_ = True
-
-    def _part(self, name: str) -> Estimator:
-        value = getattr(self, name)
-        return (
-            StackingQuantileRegressor()
-            if value is None and name == "estimator"
-            else value
-        )
-
-    def _configured(self) -> Estimator:
-        levels = None if self.quantiles is None else check_grid(self.quantiles)
-        return configure(self._part("estimator"), levels)
-
-    def _grid(self) -> FloatArray:
-        model = self._configured()
-        inner = innermost(model)
-        if self.quantiles is not None:
-            return super()._grid()
-        if is_frozen(model):
-            return fitted_levels(model)
-        if isinstance(inner, BaseQuantileRegressor):
-            return inner._grid()
-        return check_grid(getattr(inner, "quantiles", None))
-
-    def _generator(self) -> np.random.Generator:
-        """Fall back on the model's seed, so that it makes the whole repeatable."""
-        inner = innermost(self._part("estimator"))
-        if self.random_state is None and isinstance(inner, BaseQuantileRegressor):
-            return inner._generator().spawn(1)[0]
-        return super()._generator()
-
-    def _needs_cells(self) -> bool:
-        return needs_cells(self._configured())
-
-    def _limits(self) -> tuple[float, float]:
-        (low, high), (own_low, own_high) = super()._limits(), self._model_limits_
-        return max(low, own_low), min(high, own_high)
 
     def _density_ratio(self) -> Any:
         return None
@@ -118,9 +70,7 @@ class ConformalRegressor(MetaRegressor):
         self, data: Data, folds: Sequence[Split], fits: Sequence[Fit]
     ) -> Forecasts | None:
         self._models_ = [fit.model for fit in fits]
-        # A wrapped model's bounds may be in other units.
-        own_bounds = fits[0].model.bounds if is_ours(fits[0].model) else None
-        self._model_limits_ = check_bounds(own_bounds)
+        self._inherit_bounds(fits[0].model)
         held_out = [
             Forecasts(data.y[test], fit.forecasts, self.quantiles_, data.weight[test])
             for (_, test), fit in zip(folds, fits, strict=True)

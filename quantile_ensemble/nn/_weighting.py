@@ -13,6 +13,7 @@ from quantile_ensemble.nn._layers import HOME, MLP, Linear, Module
 _GAIN = 6.0
 _BAND_WIDTH = 0.25
 _N_ANCHORS = 21
+_TINY = 1e-15
 
 
 class Logits(Module):
@@ -30,7 +31,40 @@ class Logits(Module):
         return logits + self.local(hidden).unflatten(-1, logits.shape[2:])
 
 
-class DenseWeighting(Module):
+class Weighting(Module):
+    """Renormalizes a subclass's weights over the models that are present."""
+
+    def forward(
+        self, forecasts: Tensor, x: Tensor, present: Tensor | None = None
+    ) -> Tensor:
+        if present is None:
+            return self.mix(forecasts, x)
+        # The mix is linear. An absent model's place holds a fallback of tiny weight.
+        shares = (present[..., None] + _TINY).expand_as(forecasts)
+        return self.mix(forecasts * shares, x) / self.mix(shares, x)
+
+    def weights(
+        self, forecasts: Tensor, x: Tensor, present: Tensor | None = None
+    ) -> Tensor:
+        """Return (p,), (p, m) or (p, m_in, m_out) weights for each copy and row."""
+        weights = self.all_weights(forecasts, x)
+        if present is None:
+            return weights
+        weights = (weights + 1e-300) * present.view(
+            *present.shape, *[1] * (weights.ndim - 3)
+        )
+        return weights / weights.sum((2, 3) if weights.ndim == 5 else 2, keepdim=True)
+
+    def mix(self, forecasts: Tensor, x: Tensor) -> Tensor:
+        """Combine all the models."""
+        raise NotImplementedError
+
+    def all_weights(self, forecasts: Tensor, x: Tensor) -> Tensor:
+        """Return the weights of all the models."""
+        raise NotImplementedError
+
+
+class DenseWeighting(Weighting):
     """The paper's weights: a logit for each, which is global if there is no gate."""
 
     def __init__(
@@ -50,7 +84,7 @@ class DenseWeighting(Module):
             start = _band(levels).repeat(n_models, 1)
         self.logits = Logits(n_copies, gate, start)
 
-    def forward(self, forecasts: Tensor, x: Tensor) -> Tensor:
+    def mix(self, forecasts: Tensor, x: Tensor) -> Tensor:
         weights = self._softmax(x)
         if self.granularity != "fine":
             return (weights * forecasts).sum(2)
@@ -58,8 +92,7 @@ class DenseWeighting(Module):
             return forecasts.flatten(2) @ weights[:, 0]
         return (forecasts.flatten(2)[:, :, None] @ weights)[:, :, 0]
 
-    def weights(self, forecasts: Tensor, x: Tensor) -> Tensor:
-        """Return (p,), (p, m) or (p, m_in, m_out) weights for each copy and row."""
+    def all_weights(self, forecasts: Tensor, x: Tensor) -> Tensor:
         weights = self._softmax(x)
         if self.granularity == "fine":
             return weights.unflatten(2, forecasts.shape[2:])
@@ -69,7 +102,7 @@ class DenseWeighting(Module):
         return self.logits(self.gate(x) if self.gate else None).softmax(2)
 
 
-class SeparableWeighting(Module):
+class SeparableWeighting(Weighting):
     """Local, fine weights softmax_j(a[j, τ](x)) · softmax_ν(G[j, ν, τ] + b[j, ν](x)).
 
     The second softmax is a ratio of two matrix products, so no tensor has an entry for
@@ -106,7 +139,7 @@ class SeparableWeighting(Module):
         )
         self.coupling = nn.Parameter(torch.zeros(gate.n_copies, n_models, 4, 4, **HOME))
 
-    def forward(self, forecasts: Tensor, x: Tensor) -> Tensor:
+    def mix(self, forecasts: Tensor, x: Tensor) -> Tensor:
         model_weights, tilt, kernel = self._factors(x)
         is_pooled = hasattr(self, "pool")
         forecasts = forecasts @ _convex(self.pool) if is_pooled else forecasts
@@ -114,8 +147,7 @@ class SeparableWeighting(Module):
         q = (model_weights * mixed).sum(1)
         return q @ _convex(self.spread) if is_pooled else q
 
-    def weights(self, forecasts: Tensor, x: Tensor) -> Tensor:
-        """Return (p, m_in, m_out) weights for each copy and row."""
+    def all_weights(self, forecasts: Tensor, x: Tensor) -> Tensor:
         model_weights, tilt, kernel = self._factors(x)
         scale = model_weights / (tilt @ kernel)
         weights = tilt[..., None] * kernel[:, :, None] * scale[..., None, :]

@@ -249,5 +249,7 @@ def test_point_forecasts(model):
 def test_bad_forecasts(model):
     with pytest.raises(ValueError, match="4 models at 9 levels need 36"):
         fresh(model, quantiles=DECILES, n_models=4).fit(X, y)
-    with pytest.raises(ValueError, match=r"positions \[1\] contain NaN"):
-        fresh(model, **STORED).fit(np.where(np.arange(27) == 10, np.nan, X), y)
+    with pytest.raises(ValueError, match="no forecast at all"):
+        fresh(model, **STORED).fit(np.r_[X[1:], np.nan * X[:1]], y)
+    with pytest.raises(ValueError, match="position 0 has a forecast of a single level"):
+        fresh(model, **STORED).fit(np.where(np.arange(27) < 8, np.nan, X), y)

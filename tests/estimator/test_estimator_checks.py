@@ -19,6 +19,8 @@ RANDOM_ROWS = {
     "DeepQuantileAggregator": "draws batches and validation rows",
     "FQRAAggregator": "draws folds to choose its factors",
     "StackingQuantileRegressor": "draws folds, and its aggregator draws batches",
+    "QuantileTracker": "has a booster, which draws folds",
+    "OnlineAggregator": "forgets row by row",
     "SplitCQR": "draws calibration rows",
 }
 

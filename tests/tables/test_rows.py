@@ -17,7 +17,7 @@ def read(X, y, weight=None):
     return read_data(X, y, weight, None)
 
 
-@pytest.mark.parametrize("model", ALL_MODELS)
+@pytest.mark.parametrize("model", [m for m in ALL_MODELS if m._merges_copies()])
 def test_a_tripled_table_gives_the_same_model(model):
     tripled = fresh(model).fit(np.tile(X, (3, 1)), np.tile(y, 3))
     assert_array_equal(
