@@ -3,6 +3,7 @@
 import re
 
 import numpy as np
+from scipy.sparse import issparse
 
 from quantile_ensemble._tables.cells import columns_of, is_marker
 from quantile_ensemble._tables.containers import take_rows
@@ -27,7 +28,7 @@ def find_empty(X: Table, y: FloatArray) -> np.ndarray:
 
 def find_total(X: Table, y: FloatArray) -> int | None:
     """Find a row whose target is the sum of the others, or is huge and says so."""
-    if np.count_nonzero(y) <= _LEAST_TERMS:
+    if issparse(X) or np.count_nonzero(y) <= _LEAST_TERMS:
         return None
     # Sums are often rounded, and so were their terms.
     tolerance = 1e-3 * np.abs(y)
