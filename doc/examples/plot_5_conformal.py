@@ -3,7 +3,7 @@ Coverage before and after CV+
 =============================
 
 Deeply grown trees are overconfident. CV+ puts every level right on average. That
-is all that it promises: noisy rows are still covered less often than quiet ones.
+is all that it promises, but its scaled scores also serve noisy and quiet rows alike.
 """
 
 import matplotlib.pyplot as plt
