@@ -135,6 +135,9 @@ def draw(means: pd.Series, path: Path) -> None:
         ax.plot(*point, "o", color="0.5" if name in PEERS else "C0")
         ax.annotate(name, point, xytext=(5, 4), textcoords="offset points")
     ax.set(xscale="log", xlabel=f"fit time over {UNIT}'s", ylabel="pinball over theirs")
+    ticks = [0.1, 0.2, 0.5, 1, 2, 5]
+    ax.set_xticks(ticks, map(str, ticks))
+    ax.minorticks_off()
     ax.margins(0.2, 0.1)
     figure.savefig(path, dpi=90)
 
