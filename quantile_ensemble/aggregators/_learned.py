@@ -1,7 +1,7 @@
 """The aggregators whose weights are learned."""
 
 from dataclasses import dataclass
-from typing import Literal, TypeAlias
+from typing import Literal, TypeAlias, cast
 
 import numpy as np
 from torch import nn
@@ -53,6 +53,8 @@ class GlobalAggregator(LearnedAggregator):
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> None:
         super()._fit_forecasts(forecasts, data, rng)
+        # Around a gap, each copy would be renormalized apart, and weights_ would lie.
+        cast(DenseWeighting, self.module_).merge_copies()
         self.weights_ = self._evaluate_weights(np.nan_to_num(forecasts[:1]), None)[0]
 
     def _build(

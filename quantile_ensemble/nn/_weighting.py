@@ -98,6 +98,12 @@ class DenseWeighting(Weighting):
             return weights.unflatten(2, forecasts.shape[2:])
         return weights[..., 0] if self.granularity == "coarse" else weights
 
+    @torch.no_grad()
+    def merge_copies(self) -> None:
+        """Replace the copies of global weights by their mean."""
+        logs = (_GAIN * self.logits.shared).log_softmax(2)
+        self.logits.shared.data = logs.logsumexp(0, keepdim=True) / _GAIN
+
     def _softmax(self, x: Tensor) -> Tensor:
         return self.logits(self.gate(x) if self.gate else None).softmax(2)
 

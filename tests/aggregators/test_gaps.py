@@ -12,6 +12,8 @@ from quantile_ensemble.metrics import pinball_loss
 from tests.helpers import AGGREGATORS, DECILES, fresh
 
 STORED = {"quantiles": DECILES, "n_models": 6}
+# With no validation, the training is always kept.
+UNLIKE_COPIES = {"max_steps": 30, "n_copies": 3, "validation_fraction": None}
 
 
 def six_forecasters(n_rows, seed):
@@ -52,8 +54,8 @@ def test_gaps_cost_little_in_fit_and_in_prediction(model):
     [
         qe.AverageAggregator(),
         qe.OnlineAggregator(),
-        qe.GlobalAggregator(granularity="medium", max_steps=30),
-        qe.GlobalAggregator(granularity="fine", max_steps=30),
+        qe.GlobalAggregator(granularity="medium", **UNLIKE_COPIES),
+        qe.GlobalAggregator(granularity="fine", **UNLIKE_COPIES),
     ],
 )
 def test_global_weights_are_renormalized(model):
