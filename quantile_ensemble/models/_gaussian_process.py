@@ -17,6 +17,9 @@ from quantile_ensemble.models._posterior import ExactPosterior, NeighbourPosteri
 _MAX_COLUMNS = 300
 _N_COMPONENTS = 100
 _BLOCK_ROWS = 500
+# With fewer rows for each length scale, every fold learns a kernel of its own.
+_ROWS_PER_SCALE = 20
+_MAX_RELEARNED_ROWS = 2000
 
 
 @with_shared_parameters
@@ -79,18 +82,33 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
             self._axes_ = randomized_svd(few, size, random_state=draw_seed(rng))[2].T
         rows = self._rows(features)
 
+        self._posterior_ = self._learn_posterior(rows, y, weight, rng)
+        self.length_scales_ = self._posterior_.kernel.length_scales
+        if len(y) >= _ROWS_PER_SCALE * rows.shape[1] or len(y) > _MAX_RELEARNED_ROWS:
+            mean, variance = self._posterior_.held_out(folds)
+            return mean, np.sqrt(variance)
+        # So many length scales fit their rows' noise, and the spread would be too small.
+        mean, variance = np.empty((2, len(y)))
+        for train, test in folds:
+            own = self._learn_posterior(rows[train], y[train], weight[train], rng)
+            mean[test], variance[test] = own.predict(rows[test])
+        return mean, np.sqrt(variance)
+
+    def _learn_posterior(
+        self,
+        rows: FloatArray,
+        y: FloatArray,
+        weight: FloatArray,
+        rng: np.random.Generator,
+    ) -> ExactPosterior | NeighbourPosterior:
         n_rows = resolve_auto(self, max_kernel_rows=1000).max_kernel_rows
         chosen = rng.permutation(len(y))[:n_rows]
         blocks = np.array_split(chosen, -(-len(chosen) // _BLOCK_ROWS))
         kernel = learn_kernel(
             [(rows[b], y[b], weight[b]) for b in blocks], self.max_steps
         )
-        self.length_scales_ = kernel.length_scales
-
         kind = ExactPosterior if len(y) <= self.max_exact_rows else NeighbourPosterior
-        self._posterior_ = kind(kernel, rows, y, weight)
-        mean, variance = self._posterior_.held_out(folds)
-        return mean, np.sqrt(variance)
+        return kind(kernel, rows, y, weight)
 
     def _predict_moments(self, features: FloatArray) -> tuple[FloatArray, FloatArray]:
         mean, variance = self._posterior_.predict(self._rows(self._expand(features)))
