@@ -17,12 +17,25 @@ from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows, Split
 
 DATE_PARTS = ("year", "season_sin", "season_cos", "weekday", "hour")
-_MAX_ONE_HOT = 32
-_FEW_LABELS = 10
-# A tree pays for every column at every split, and finds its groups in a label's mean.
-_FOR_TREES = 8, 4
 # A label's mean is shrunk as if it had this many more rows of the average.
 _PRIOR_ROWS = 10.0
+
+
+class LabelRule(NamedTuple):
+    """Which labels of a column get indicators, and which the target's mean."""
+
+    most_indicators: int
+    most_without_means: int
+    least_rows_beside_means: int
+    gives_both: bool
+
+
+# Given both for a label, a model can work out a fold's targets from how the mean moves
+# without them. It then seems far better out of fold than it is.
+_USUAL = LabelRule(32, 32, 20, gives_both=False)
+# A tree pays for every column at every split, and finds its groups in a label's mean.
+# With this many rows, that mean hardly moves.
+_FOR_TREES = LabelRule(8, 4, 50, gives_both=True)
 
 
 class Output(NamedTuple):
@@ -37,8 +50,8 @@ class TableEncoder:
     """Encode numbers, dates and labels, with missing values anywhere.
 
     Numbers are imputed by their median, beside an indicator. A date becomes its trend,
-    season, weekday and hour. Frequent labels are one-hot encoded, and a column of many
-    labels is also replaced by the cross-fitted mean rank of the target.
+    season, weekday and hour. Frequent labels are one-hot encoded. In a column of many
+    labels, the others get the cross-fitted mean rank of the target.
 
     With ``standardize``, numbers are scaled and constant outputs are dropped. Without
     it, a complete table of numbers passes through unchanged.
@@ -67,14 +80,13 @@ class TableEncoder:
         self.has_gaps = np.isnan(self.medians)
         self.medians[self.has_gaps] = np.nanmedian(numbers[:, self.has_gaps], axis=0)
 
-        n_one_hot, few = _FOR_TREES if self.for_trees else (_MAX_ONE_HOT, _FEW_LABELS)
+        rule = _FOR_TREES if self.for_trees else _USUAL
         self.labels = [
-            LabelEncoder(int(column), readers[column], values, n_one_hot)
+            LabelEncoder(int(column), readers[column], values, rule, self.use_target)
             for column in np.flatnonzero(np.isin(kinds, ["label", "identifier"]))
         ]
         means = []
-        many = [own for own in self.labels if own.n_seen > few]
-        if many and self.use_target:
+        if many := [own for own in self.labels if own.needs_mean.any()]:
             # Ranks have no units and no outliers.
             ranks = np.searchsorted(np.sort(data.y), data.y) / len(data)
             folds = data.folds or inner_folds(5, data, rng)
@@ -153,20 +165,26 @@ class LabelEncoder:
     """One column's frequent labels, and optionally the target's mean for each label."""
 
     def __init__(
-        self, column: int, reader: Labels, values: FloatArray, n_one_hot: int
+        self,
+        column: int,
+        reader: Labels,
+        values: FloatArray,
+        rule: LabelRule,
+        use_target: bool,
     ) -> None:
         self.column, self.n_codes = column, len(reader.labels) + 2
         counts = np.bincount(self.codes(values), minlength=self.n_codes)
-        self.n_seen = int(np.count_nonzero(counts))
-        is_frequent = counts >= 2
+        has_means = use_target and np.count_nonzero(counts) > rule.most_without_means
+        is_frequent = counts >= (rule.least_rows_beside_means if has_means else 2)
         is_frequent[-2] = False  # The code that all unknown labels share.
         by_count = np.argsort(-counts * is_frequent, kind="stable")
-        is_frequent[by_count[n_one_hot - 1 :]] = False
+        is_frequent[by_count[rule.most_indicators - 1 :]] = False
         names = [*reader.labels, "", MISSING_LABEL]
         self.names = [names[code] for code in np.flatnonzero(is_frequent)]
         self.slots = np.where(is_frequent, np.cumsum(is_frequent) - 1, len(self.names))
         if counts[~is_frequent].any():
             self.names.append("infrequent_sklearn")
+        self.needs_mean = has_means & (~is_frequent | rule.gives_both)
         self.means = np.empty(0)
 
     def codes(self, values: FloatArray) -> Rows:
@@ -182,13 +200,13 @@ class LabelEncoder:
         self, values: FloatArray, y: FloatArray, weight: FloatArray, folds: list[Split]
     ) -> FloatArray:
         """Learn each label's mean, and return the rows' means from the other folds."""
-        codes = self.codes(values)
+        codes, average = self.codes(values), np.average(y, weights=weight)
 
         def means(rows: Rows | slice) -> FloatArray:
             total = np.bincount(codes[rows], (weight * y)[rows], self.n_codes)
             size = np.bincount(codes[rows], weight[rows], self.n_codes)
-            prior = _PRIOR_ROWS * total.sum() / size.sum()
-            return (total + prior) / (size + _PRIOR_ROWS)
+            excess = self.needs_mean * (total - average * size)
+            return average + excess / (size + _PRIOR_ROWS)
 
         self.means, held_out = means(slice(None)), np.empty(len(y))
         for train, test in folds:

@@ -1,6 +1,5 @@
 """How softmax weights are learned on the pinball loss."""
 
-import copy
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from typing import Any, Literal
@@ -9,7 +8,6 @@ import numpy as np
 from torch import nn
 
 from quantile_ensemble._estimator.parameters import Auto, NonNegative, Positive
-from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import median_index
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.scaling import RobustScale, drop_rounding_noise
@@ -18,14 +16,11 @@ from quantile_ensemble.aggregators import _gaps
 from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.aggregators._gate import GateEncoder
 from quantile_ensemble.models._trained import LayersMixin, NonCrossingMixin
-from quantile_ensemble.nn._layers import reset_copy
 from quantile_ensemble.nn._training import evaluate
 from quantile_ensemble.nn._weighting import DenseWeighting, SeparableWeighting
 
 _MAX_PARAMETERS = 200_000_000
 _FAR = 100.0
-# Training is undone while that costs less than the loss of this many rows.
-_LUCKY_ROWS = 14.0
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -88,17 +83,8 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
             }
         module = self._build(len(data), forecasts.shape[1], inputs["x"].shape[1], rng)
         weight = data.weight * self._emphasis(inputs["forecasts"][: len(data)])
-        untrained, centred = (
-            copy.deepcopy(module),
-            replace(data, y=y, sample_weight=weight),
-        )
+        centred = replace(data, y=y, sample_weight=weight)
         self._train(module, criterion, inputs, centred, rng)
-        self._shrink(untrained, inputs, centred)
-
-    def _shrink(
-        self, untrained: nn.Module, inputs: dict[str, FloatArray], data: Data
-    ) -> None:
-        """Undo as much of the training as may have been luck."""
 
     def _emphasis(self, forecasts: FloatArray) -> FloatArray:
         """Return a factor on each row's weight in the loss."""
@@ -185,26 +171,6 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
         # A factor that depends on x alone leaves the best local weights as they are.
         width = np.median(forecasts.std(axis=2), axis=1)
         return 1 / (width + 0.3 * width.mean() + 1e-6)
-
-    def _shrink(
-        self, untrained: nn.Module, inputs: dict[str, FloatArray], data: Data
-    ) -> None:
-        """Set copies back to equal weights, while that costs next to nothing."""
-        n_copies = self._settings(len(data)).n_copies
-        if n_copies == 1 or self.validation_fraction is None:
-            return
-        labeled = {name: array[: len(data)] for name, array in inputs.items()}
-
-        def loss(module: nn.Module) -> float:
-            q = evaluate(module, labeled, labeled["forecasts"][0].size)
-            return Forecasts(data.y, q, self.quantiles_, data.weight).pinball().mean()
-
-        most = loss(self.module_) * (1 + _LUCKY_ROWS / len(data))
-        for own in range(n_copies - 1):
-            shrunk = reset_copy(self.module_, untrained, own)
-            if loss(shrunk) > most:
-                return
-            self.module_ = shrunk
 
     def _is_separable(self) -> bool:
         return self.granularity == "fine" and self.head == "separable"

@@ -87,7 +87,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         if len(y) >= _ROWS_PER_SCALE * rows.shape[1] or len(y) > _MAX_RELEARNED_ROWS:
             mean, variance = self._posterior_.held_out(folds)
             return mean, np.sqrt(variance)
-        # So many length scales fit their rows' noise, and the spread would be too small.
+        # So many length scales fit their rows' noise, which would shrink the spread.
         mean, variance = np.empty((2, len(y)))
         for train, test in folds:
             own = self._learn_posterior(rows[train], y[train], weight[train], rng)

@@ -122,11 +122,3 @@ def select_copies(module: nn.Module, copies: slice) -> nn.Module:
     for parameter in selected.parameters():
         parameter.data = parameter.data[copies]
     return selected
-
-
-def reset_copy(module: nn.Module, untrained: nn.Module, position: int) -> nn.Module:
-    """Return a fitted module with one of its copies as it was before training."""
-    result = copy.deepcopy(module)
-    for own, start in zip(result.parameters(), untrained.parameters(), strict=True):
-        own.data[position] = start.data[position]
-    return result
