@@ -34,6 +34,12 @@ FIRST_FIT = """if True:
         marks.append(time.perf_counter())
     print(-np.diff(marks, 2)[0])
 """
+DEPENDENCIES = """if True:
+    import time
+    start = time.perf_counter()
+    import lightgbm, sklearn.ensemble, torch
+    print(time.perf_counter() - start)
+"""
 
 
 def _stack(
@@ -46,6 +52,10 @@ def _stack(
 
 def _pinball(data: datasets.Split, q: np.ndarray) -> float:
     return qe.metrics.pinball_loss(data.y_test, np.sort(q))
+
+
+def _printed(script: str) -> float:
+    return float(subprocess.check_output([sys.executable, "-c", script]))
 
 
 def costs(data: datasets.Split, args: argparse.Namespace) -> dict[str, float]:
@@ -163,8 +173,11 @@ def main() -> None:
     if "shapes" in args.parts:
         print_table("shapes", shapes(args), ".3g", args.output / "speed_shapes.csv")
     if "start-up" in args.parts:
-        extra = float(subprocess.check_output([sys.executable, "-c", FIRST_FIT]))
+        extra, imports = np.median(
+            [[_printed(FIRST_FIT), _printed(DEPENDENCIES)] for _ in range(5)], axis=0
+        )
         print(f"A script's first fit takes {extra:.1f} s more than its second.")
+        print(f"Importing scikit-learn, LightGBM and torch takes {imports:.1f} s.")
 
 
 if __name__ == "__main__":

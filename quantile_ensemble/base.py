@@ -409,7 +409,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
 
         def predict(part: TypedTable) -> FloatArray:
             if is_direct:
-                return self._finish(direct(part, levels))[:, position]
+                return self._finish(direct(part, levels)).take(position, axis=1)
             q, law = self._at_knots(part), self._law_
             whole = QuantileDistribution._from_law(q, law, self._limits())
             return whole.ppf(asked[:, None]).T

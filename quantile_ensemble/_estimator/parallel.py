@@ -55,7 +55,7 @@ def run_in_threads(
     first = list(islice(tasks, 2))
     if n_jobs in (None, 1) or len(first) < 2:
         for task in chain(first, tasks):
-            function(*task)
+            _run_task(function, *task)
         return
     calls = (delayed(_run_task)(function, *task) for task in chain(first, tasks))
     Parallel(n_jobs, backend="threading")(calls)

@@ -119,14 +119,16 @@ def require_distribution(levels: FloatArray) -> None:
 
 def interpolate(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> FloatArray:
     """Carry quantiles of shape (n, m) from ``levels`` to the ``wanted`` levels."""
-    result = q[:, nearest(levels, wanted)]
+    if np.array_equal(levels, wanted):
+        return q.copy()
+    result = q.take(nearest(levels, wanted), axis=1)
     is_new = ~is_among(levels, wanted)
     if is_new.any():
         require_distribution(levels)
         scores, at = ndtri(levels), wanted[is_new]
         left = np.clip(np.searchsorted(levels, at) - 1, 0, len(levels) - 2)
         share = (ndtri(at) - scores[left]) / np.diff(scores)[left]
-        low, high = q[:, left], q[:, left + 1]
+        low, high = q.take(left, axis=1), q.take(left + 1, axis=1)
         with np.errstate(invalid="ignore"):
             between = low + share * (high - low)
         # Next to an infinite conformal bound, nothing finite is guaranteed either.

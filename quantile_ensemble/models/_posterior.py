@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 from scipy.linalg import cho_solve
-from scipy.linalg.blas import dtrmm
 from scipy.linalg.lapack import dtrtri
 from scipy.spatial import KDTree
 
@@ -18,6 +17,7 @@ _N_NEIGHBOURS = 32
 _SEARCH_COLUMNS = 10
 _SEARCH_SLACK = 0.5
 _CHUNK_CELLS = 2**17
+_BLOCK = 128
 
 
 class Posterior:
@@ -47,14 +47,16 @@ class ExactPosterior(Posterior):
 
     def predict(self, new: FloatArray) -> Moments:
         """Return the mean and the variance of the targets of new rows."""
-        means, explained = [], []
-        for part in np.array_split(new, len(new) // 64 + 1):
-            cross = self.kernel(part, self.rows)
-            means.append(cross @ self._alpha)
-            whitened = dtrmm(1.0, self._whitener, cross.T, lower=True, overwrite_b=True)
-            explained.append(np.einsum("ij,ij->j", whitened, whitened))
-        variance = self.kernel.variances(new) - np.concatenate(explained)
-        return np.concatenate(means), np.maximum(variance, 0) + self.kernel.noise
+        mean, variance = np.empty(len(new)), self.kernel.variances(new)
+        for start in range(0, len(new), _BLOCK):
+            own = slice(start, start + _BLOCK)
+            cross = self.kernel(self.rows, new[own])
+            mean[own] = self._alpha @ cross
+            # Blocks skip the zeros. SciPy's triangular product would hold the GIL.
+            for end in range(_BLOCK, len(cross) + _BLOCK, _BLOCK):
+                whitened = self._whitener[end - _BLOCK : end, :end] @ cross[:end]
+                variance[own] -= np.einsum("ij,ij->j", whitened, whitened)
+        return mean, np.maximum(variance, 0) + self.kernel.noise
 
     def held_out(self, folds: list[Split]) -> Moments:
         """Predict each fold's rows from the others, without any new fit."""

@@ -50,12 +50,13 @@ class SimultaneousNetwork(Module):
     def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
         """Evaluate at levels of shape (k,) or (copies, rows, k)."""
         hidden = self.mlp(x)
-        scores = torch.special.ndtri(levels).expand(*x.shape[:2], -1)
+        scores = torch.special.ndtri(levels)
+        scores = scores if scores.ndim == 3 else scores[None, None]
         units = self.from_level(scores.flatten(1)[..., None]).unflatten(
             1, scores.shape[1:]
         )
-        units = torch.tanh(units + self.from_row(hidden)[:, :, None])
-        deviation = self.shape(units.flatten(1, 2)).view(scores.shape)
+        units = (units + self.from_row(hidden)[:, :, None]).tanh_()
+        deviation = self.shape(units.flatten(1, 2)).view(units.shape[:3])
         location, log_scale = self.location_scale(hidden).split(1, -1)
         return location + _scale(log_scale) * (scores + deviation)
 

@@ -2,6 +2,7 @@
 
 A module here holds several independent copies, on the leading axis of its inputs and
 outputs. Each copy has its own training and validation rows, and all stop together.
+An input whose leading axis has length one goes to all the copies.
 """
 
 import math
@@ -133,11 +134,10 @@ def evaluate(
         shared = {name: torch.tensor(a, device="cpu") for name, a in options.items()}
         for start in range(0, len(next(iter(inputs.values()))), step):
             chunk = {
-                name: torch.tensor(a[start : start + step], device="cpu")
+                name: torch.tensor(a[None, start : start + step], device="cpu")
                 for name, a in inputs.items()
             }
-            copies = {name: t.expand(n_copies, *t.shape) for name, t in chunk.items()}
-            parts.append(getattr(module, method)(**copies, **shared).mean(0).numpy())
+            parts.append(getattr(module, method)(**chunk, **shared).mean(0).numpy())
     return np.concatenate(parts)
 
 
