@@ -1,6 +1,6 @@
 """One way to handle data frames, arrays, lists and sparse matrices."""
 
-from collections.abc import Iterator
+from numbers import Integral
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -47,6 +47,14 @@ def column_names(X: Table) -> tuple[Any, ...] | None:
     return None if frame is None else tuple(frame.columns)
 
 
+def column_position(column: Any, names: list[Any]) -> int | None:
+    """Find a column by its name, or else by its position."""
+    if column in names:
+        return names.index(column)
+    is_position = isinstance(column, Integral) and 0 <= int(column) < len(names)
+    return int(column) if is_position else None
+
+
 def as_numbers(X: Table) -> FloatArray | None:
     """Return a table of nothing but plain numbers as floats, and else None."""
     if (frame := as_frame(X)) is not None:
@@ -73,13 +81,6 @@ def take_columns(X: Table, columns: slice) -> Table:
     """Select columns by position."""
     frame = as_frame(X)
     return X[:, columns] if frame is None else frame[:, columns].to_native()
-
-
-def chunks(X: Table, size: int) -> Iterator[tuple[slice, Table]]:
-    """Yield the positions and the rows of consecutive parts of a table."""
-    for start in range(0, X.shape[0], size):
-        rows = slice(start, start + size)
-        yield rows, X if X.shape[0] <= size else take_rows(X, rows)
 
 
 def densify(X: Table) -> Table:

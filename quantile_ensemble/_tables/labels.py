@@ -45,6 +45,11 @@ class Labels(Reader):
             codes = list(map(known.get, cells.distinct.spellings, codes))
         return np.array(codes, dtype=np.float64)[cells.distinct.codes]
 
+    def spell(self, codes: FloatArray, missing: str | None) -> np.ndarray:
+        """Return the label of each known code, and ``missing`` for any other."""
+        labels = np.array([*self.labels, missing], dtype=object)
+        return labels[np.nan_to_num(codes, nan=-1).astype(int)]
+
     def describe(self) -> tuple[str, str]:
         """Return the format and the unit, for people."""
         return f"{len(self.labels)} known" if self.labels else "", ""

@@ -1,12 +1,12 @@
 """What the user says of each row: its stratum, and its density ratio."""
 
 from collections.abc import Callable
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 
 from quantile_ensemble._tables.cells import Cells, columns_of, factorize
+from quantile_ensemble._tables.containers import column_position
 from quantile_ensemble._tables.labels import MISSING_LABEL, Labels, guess_labels
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._tables.vectors import check_vector
@@ -63,10 +63,8 @@ def density_ratios(function: Callable[..., Any], X: TypedTable) -> FloatArray:
 
 
 def _position(column: Any, names: list[Any]) -> int:
-    if column in names:
-        return names.index(column)
-    if isinstance(column, Integral) and 0 <= int(column) < len(names):
-        return int(column)
+    if (position := column_position(column, names)) is not None:
+        return position
     raise ValueError(
         f"strata must name columns among {names}, or be a function of X; got "
         f"{column!r}. A Pipeline keeps the names under set_output(transform='pandas')."
@@ -76,8 +74,7 @@ def _position(column: Any, names: list[Any]) -> int:
 def _spell(cells: Cells, reader: Labels) -> list[str | None]:
     """Return each row's label as fit knew it, or else as it is, or None if missing."""
     codes = reader.read(cells, [])
-    known = np.array([*reader.labels, None], dtype=object)
-    labels = known[np.nan_to_num(codes, nan=-1).astype(int)]
+    labels = reader.spell(codes, None)
     is_new = codes == len(reader.labels)
     labels[is_new] = np.array(cells.distinct.spellings)[cells.distinct.codes[is_new]]
     return labels.tolist()

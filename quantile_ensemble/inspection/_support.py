@@ -1,14 +1,13 @@
 """What the displays share: optional imports, axes, and the feature to plot against."""
 
 from importlib import import_module
-from numbers import Integral
 from typing import Any
 
 import numpy as np
 from scipy.stats import binom
 
 from quantile_ensemble._tables.cells import Cells, columns_of
-from quantile_ensemble._tables.containers import check_table
+from quantile_ensemble._tables.containers import check_table, column_position
 from quantile_ensemble._tables.labels import MISSING_LABEL, Labels
 from quantile_ensemble._tables.readers import warn_user
 from quantile_ensemble._tables.schema import guess_column
@@ -48,14 +47,11 @@ def find_feature(X: Table, feature: Any) -> tuple[Any, str | None]:
         return feature, getattr(feature, "name", None)
     columns = list(columns_of(check_table(X)))
     names = [column.name for column in columns]
-    if feature in names:
-        column = columns[names.index(feature)]
-    elif isinstance(feature, Integral) and 0 <= int(feature) < len(columns):
-        column = columns[int(feature)]
-    else:
+    if (position := column_position(feature, names)) is None:
         raise ValueError(
             f"feature must be a position or one of {names}; got {feature!r}."
         )
+    column = columns[position]
     name = column.name if isinstance(column.name, str) else f"feature {column.name}"
     return column, name
 
@@ -72,8 +68,7 @@ def read_feature(values: Any, n_rows: int) -> np.ndarray:
     for doubt in doubts:
         warn_user(doubt)
     if isinstance(reader, Labels):
-        labels = np.array([*reader.labels, MISSING_LABEL], dtype=object)
-        return labels[np.nan_to_num(read, nan=-1).astype(int)]
+        return reader.spell(read, MISSING_LABEL)
     return (1000 * read).astype("datetime64[ms]") if reader.kind == "date" else read
 
 

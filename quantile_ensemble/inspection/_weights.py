@@ -5,12 +5,13 @@ from dataclasses import dataclass
 from typing import Any, Literal, Self, TypeAlias
 
 import numpy as np
+from sklearn.utils import gen_batches
 from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import check_value
 from quantile_ensemble._maths.levels import check_grid
-from quantile_ensemble._tables.containers import check_table, chunks
+from quantile_ensemble._tables.containers import check_table, take_rows
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.inspection._parts import reach_stack
 from quantile_ensemble.inspection._support import as_text, axes_or_new
@@ -90,13 +91,10 @@ class WeightsDisplay:
             )
         else:
             X = check_table(X)
-            weights = (
-                sum(
-                    aggregator.predict_weights(part).sum(axis=0)
-                    for _, part in chunks(X, 100)
-                )
-                / X.shape[0]
-            )
+            # Fine weights are too large to hold for all the rows at once.
+            parts = (take_rows(X, rows) for rows in gen_batches(X.shape[0], 100))
+            weights = sum(aggregator.predict_weights(p).sum(axis=0) for p in parts)
+            weights = weights / X.shape[0]
         return cls.from_predictions(
             weights, aggregator.quantiles_, kind=kind, names=names, ax=ax
         )
