@@ -88,7 +88,11 @@ def find_layout(values: FloatArray, n_models: int | None, levels: FloatArray) ->
             f"The first {n_rising * n_levels} columns of X rise like the quantiles of "
             f"{n_rising} models, but n_models={n_models}. If they are, set it so."
         )
-    elif n_models is None or n_rising < n_models / 2:
+    elif n_models is None or (
+        # Skewed or tied quantiles correlate poorly with the levels, but never fall.
+        n_rising < n_models / 2
+        and (np.diff(_blocks(values[:, :width], n_models, by_level=False)) < 0).any()
+    ):
         _warn_of_other_levels(values[:, :width], n_levels)
     return Layout(n_models)
 

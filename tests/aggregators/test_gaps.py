@@ -118,6 +118,12 @@ def test_a_doubtful_layout_is_reported(params, table, cause):
         qe.AverageAggregator(**params).fit(table)
 
 
+def test_skewed_forecasts_in_the_stated_layout_pass_in_silence():
+    skewed = np.exp(2.5 * norm.ppf(np.arange(1, 100) / 100)) + y[:, None]
+    model = qe.AverageAggregator(n_models=2).fit(np.c_[skewed, skewed + 2])
+    assert_allclose(model.predict_quantiles(np.c_[skewed, skewed + 2]), skewed + 1)
+
+
 def test_crossing_members_and_point_forecasts_pass_in_silence():
     crossing = X + 0.4 * np.random.default_rng(0).normal(size=X.shape)
     assert qe.AverageAggregator(**STORED).fit(crossing).n_models_ == 6
