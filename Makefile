@@ -5,7 +5,14 @@ VENV ?= .venv
 TORCH ?= torch==2.13.0
 BIN = $(VENV)/bin
 
-.PHONY: demo test doc benchmark-env
+OLDEST ?= .venv-oldest
+FLOORS = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg) pandas==2.2.2
+TEST_ENV = OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive MPLBACKEND=agg
+QUICK_TESTS = tests/aggregators tests/conformal tests/hub tests/models tests/tables \
+	tests/nn/test_callbacks.py tests/stacking/test_presets.py \
+	tests/estimator/test_contract.py tests/test_distribution.py
+
+.PHONY: demo test test-oldest doc benchmark-env
 
 demo: $(VENV)/extra-plot
 	$(BIN)/python demo.py
@@ -15,7 +22,14 @@ test: $(VENV)/extra-test
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive MPLBACKEND=agg $(BIN)/pytest -n 2 --dist loadfile
+	$(TEST_ENV) $(BIN)/pytest -n 2 --dist loadfile
+
+# Each dependency at the oldest version that setup.cfg allows.
+test-oldest:
+	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
+	$(OLDEST)/bin/python -m pip install --quiet $(FLOORS) polars pyarrow pytest pytest-xdist \
+		quantile-forest scoringrules
+	$(TEST_ENV) $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(QUICK_TESTS)
 
 doc: $(VENV)/extra-doc
 	$(BIN)/sphinx-build -W --keep-going -b html doc doc/_build/html

@@ -29,5 +29,7 @@ def passing_rates(noise: stats.rv_continuous, seed: int = 0) -> dict[str, float]
 
 
 if __name__ == "__main__":
-    table = pd.DataFrame({name: passing_rates(law) for name, law in NOISES.items()}).T
+    table = pd.DataFrame(
+        {name: passing_rates(noise) for name, noise in NOISES.items()}
+    ).T
     print_table("Percent of rows beyond", table, ".3f", Path("results/tails.csv"))

@@ -3,7 +3,7 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from quantile_ensemble import _format_1, hub, isotonic, metrics
+from quantile_ensemble import _compat, hub, isotonic, metrics
 from quantile_ensemble._interop.adapter import QuantileAdapter
 from quantile_ensemble._interop.predicting import (
     predict_distribution,
@@ -26,6 +26,7 @@ from quantile_ensemble.models._forests import (
     RandomForestQuantileRegressor,
 )
 from quantile_ensemble.models._gaussian_process import GaussianProcessQuantileRegressor
+from quantile_ensemble.models._lasso import LassoQuantileRegressor
 from quantile_ensemble.stacking import StackingQuantileRegressor
 
 if TYPE_CHECKING:
@@ -54,6 +55,7 @@ __all__ = [
     "GaussianProcessQuantileRegressor",
     "GlobalAggregator",
     "LGBMQuantileRegressor",
+    "LassoQuantileRegressor",
     "LinearPoolAggregator",
     "LocalAggregator",
     "MedianAggregator",
@@ -85,7 +87,7 @@ _LAZY_MODULES = {
     "LocalAggregator": "aggregators._learned",
 }
 
-_format_1.install()
+_compat.install()
 
 
 def __getattr__(name: str) -> Any:

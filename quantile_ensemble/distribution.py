@@ -13,7 +13,7 @@ from quantile_ensemble._estimator.parameters import (
     check_value,
 )
 from quantile_ensemble._maths import levels as _levels
-from quantile_ensemble._maths.law import Law
+from quantile_ensemble._maths.shape import DistributionShape
 from quantile_ensemble._maths.tails import normal_moment
 from quantile_ensemble._random import make_generator
 from quantile_ensemble._typing import FloatArray
@@ -28,7 +28,7 @@ class QuantileDistribution:
 
     Get one from ``predict_distribution``, or make one from stored quantiles. Between
     its levels, the quantile function is linear in the normal score Φ⁻¹(τ), and equal
-    quantiles are mass at a point. Beyond them, a model's distribution has the tails
+    quantiles are a point mass. Beyond them, a model's distribution has the tails
     that it has learned, and any other has normal tails.
 
     An argument broadcasts against the rows, as in SciPy: a scalar or one value for each
@@ -62,14 +62,23 @@ class QuantileDistribution:
         if not (q[:, 1:] >= q[:, :-1]).all():
             raise ValueError("q has rows that decrease or hold NaN: sort or drop them.")
         self._limits = check_bounds(bounds)
-        self._q, self._law = np.clip(q, *self._limits), Law.normal(levels)
+        self._q, self._shape = (
+            np.clip(q, *self._limits),
+            DistributionShape.normal(levels),
+        )
 
     @classmethod
-    def _from_law(cls, q: FloatArray, law: Law, limits: tuple[float, float]) -> Self:
-        _levels.require_distribution(law.knots)
+    def _from_shape(
+        cls, q: FloatArray, shape: DistributionShape, limits: tuple[float, float]
+    ) -> Self:
+        _levels.require_distribution(shape.knots)
         self = cls.__new__(cls)
-        self._q, self._law, self._limits = q, law, limits
+        self._q, self._shape, self._limits = q, shape, limits
         return self
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Format 2 called the shape `_law`.
+        vars(self).update({"_shape" if k == "_law" else k: v for k, v in state.items()})
 
     def __len__(self) -> int:
         return len(self._q)
@@ -77,7 +86,7 @@ class QuantileDistribution:
     def __getitem__(self, rows: Any) -> Self:
         if isinstance(rows, tuple):
             raise IndexError("A distribution is indexed by its rows alone.")
-        return self._from_law(np.atleast_2d(self._q[rows]), self._law, self._limits)
+        return self._from_shape(np.atleast_2d(self._q[rows]), self._shape, self._limits)
 
     def __repr__(self) -> str:
         return f"<QuantileDistribution of {len(self)} rows>"
@@ -189,30 +198,36 @@ class QuantileDistribution:
 
     def _mirrored(self) -> Self:
         limits = -self._limits[1], -self._limits[0]
-        return self._from_law(-self._q[:, ::-1], self._law.mirrored(), limits)
+        return self._from_shape(-self._q[:, ::-1], self._shape.mirrored(), limits)
 
     def _tail(self) -> tuple[FloatArray, FloatArray, FloatArray]:
         """Return columns of the outermost quantile, the tail's scale and its end."""
-        edge, end = self._q[:, -1:], self._law.ends[1]
-        scale = self._law.tails[1].scale(self._q, self._law.knots)[:, None]
+        edge, end = self._q[:, -1:], self._shape.ends[1]
+        scale = self._shape.tails[1].scale(self._q, self._shape.knots)[:, None]
         ends = np.minimum(np.where(edge <= end, end, np.inf), self._limits[1])
         return edge, np.nan_to_num(scale, posinf=0), ends
 
-    def _tail_quantile(self, chance: FloatArray) -> FloatArray:
+    def _tail_quantile(self, probability: FloatArray) -> FloatArray:
         edge, scale, end = self._tail()
-        excess = np.where(scale > 0, scale * self._law.tails[1].excess(chance), 0)
+        excess = np.where(
+            scale > 0, scale * self._shape.tails[1].excess(probability), 0
+        )
         return np.minimum(edge + np.maximum(excess, 0), end)
 
-    def _tail_chance(self, y: FloatArray) -> FloatArray:
-        """Return the chance of passing y, if the tail had no end."""
+    def _tail_probability(self, y: FloatArray) -> FloatArray:
+        """Return the probability of passing y, if the tail had no end."""
         edge, scale, _ = self._tail()
-        return np.where(scale > 0, self._law.tails[1].chance((y - edge) / scale), 0)
+        return np.where(
+            scale > 0, self._shape.tails[1].probability((y - edge) / scale), 0
+        )
 
     def _is_jump(self, low: FloatArray, high: FloatArray) -> np.ndarray:
-        return np.isin(low, self._law.atoms) & np.isin(high, self._law.atoms)
+        return np.isin(low, self._shape.point_masses) & np.isin(
+            high, self._shape.point_masses
+        )
 
     def _ppf(self, at: FloatArray) -> FloatArray:
-        knots, scores = self._law.knots, ndtri(self._law.knots)
+        knots, scores = self._shape.knots, ndtri(self._shape.knots)
         left = np.clip(np.searchsorted(knots, at) - 1, 0, len(knots) - 2)
         low, high = (np.take_along_axis(self._q, left + i, axis=1) for i in (0, 1))
         share = (ndtri(at) - scores[left]) / np.diff(scores)[left]
@@ -239,7 +254,7 @@ class QuantileDistribution:
         )
 
     def _cdf(self, y: FloatArray) -> FloatArray:
-        q, knots, scores = self._q, self._law.knots, ndtri(self._law.knots)
+        q, knots, scores = self._q, self._shape.knots, ndtri(self._shape.knots)
         left = np.zeros(y.shape, dtype=np.intp)
         for bit in reversed(range(len(knots).bit_length())):  # A search in every row.
             probe = np.minimum(left + 2**bit, len(knots) - 2)
@@ -257,9 +272,9 @@ class QuantileDistribution:
             ],
             [
                 1.0,
-                1 - self._tail_chance(y),
+                1 - self._tail_probability(y),
                 0.0,
-                mirrored._tail_chance(-y),
+                mirrored._tail_probability(-y),
                 (knots[left] + knots[left + 1]) / 2,
             ],
             ndtr(scores[left] + share * np.diff(scores)[left]),
@@ -267,7 +282,7 @@ class QuantileDistribution:
 
     def _shortfall(self, at: FloatArray) -> FloatArray:
         centre = self._centre()
-        sums = [self._moment(own[:, None], centre, 1) for own in at.T]
+        sums = [self._moment(start[:, None], centre, 1) for start in at.T]
         return np.where(at < 1, centre + np.hstack(sums) / (1 - at), self._ppf(at))
 
     def _std(self, zeros: FloatArray) -> FloatArray:
@@ -278,12 +293,12 @@ class QuantileDistribution:
 
     def _centre(self) -> FloatArray:
         """Return a column to take moments about, so that no large numbers cancel."""
-        middle = self._q[:, [_levels.median_index(self._law.knots)]]
+        middle = self._q[:, [_levels.median_index(self._shape.knots)]]
         return np.where(np.isinf(middle), 0, middle)
 
     def _moment(self, start: FloatArray, centre: FloatArray, power: int) -> FloatArray:
         """Integrate (Q(τ) - centre) or its square, from a level up to 1."""
-        knots, scores = self._law.knots, ndtri(self._law.knots)
+        knots, scores = self._shape.knots, ndtri(self._shape.knots)
         low, rise = self._q[:, :-1] - centre, np.diff(self._q)
         # Most calls have one level for all the rows, and so one set of weights.
         first = np.clip(start if np.ptp(start) else start[:1], knots[:-1], knots[1:])
@@ -302,21 +317,22 @@ class QuantileDistribution:
         return np.where(edges.any(1, keepdims=True), edges.sum(1, keepdims=True), total)
 
     def _tail_moment(
-        self, least: FloatArray, most: FloatArray, centre: FloatArray, power: int
+        self, start: FloatArray, stop: FloatArray, centre: FloatArray, power: int
     ) -> FloatArray:
-        """Integrate over the part of the tail that lies between two chances."""
-        tail, (edge, scale, end) = self._law.tails[1], self._tail()
-        least, most = np.minimum(least, tail.mass), np.minimum(most, tail.mass)
-        cut = np.clip(self._tail_chance(end), least, most)  # The rest sits at the end.
-        terms = [most - cut] + [
+        """Integrate over the part of the tail that lies between two probabilities."""
+        tail, (edge, scale, end) = self._shape.tails[1], self._tail()
+        start, stop = np.minimum(start, tail.mass), np.minimum(stop, tail.mass)
+        # The rest sits at the end.
+        cut = np.clip(self._tail_probability(end), start, stop)
+        terms = [stop - cut] + [
             np.where(
-                (scale > 0) & (cut < most),
-                tail.moment(cut, k) - tail.moment(most, k),
+                (scale > 0) & (cut < stop),
+                tail.moment(cut, k) - tail.moment(stop, k),
                 0,
             )
             for k in range(1, power + 1)
         ]
-        at_end = np.where(cut > least, (cut - least) * (end - centre) ** power, 0)
+        at_end = np.where(cut > start, (cut - start) * (end - centre) ** power, 0)
         total = _expand(edge - centre, scale, terms) + at_end
         return np.where(np.isinf(terms[-1]), np.inf, total)
 

@@ -6,9 +6,9 @@ import numpy as np
 from sklearn.metrics import r2_score
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.forecast_checks import check_forecasts, check_interval
 from quantile_ensemble._estimator.parameters import check_value
 from quantile_ensemble._interop.scorer import Metric, QuantileScorer
-from quantile_ensemble._maths.forecasts import check_forecasts, check_interval
 from quantile_ensemble._maths.levels import TOLERANCE, is_among
 
 __all__ = [

@@ -15,7 +15,7 @@ from sklearn.preprocessing import StandardScaler
 
 import quantile_ensemble as qe
 from quantile_ensemble import QuantileDistribution
-from quantile_ensemble._maths.law import Law
+from quantile_ensemble._maths.shape import DistributionShape
 from quantile_ensemble._maths.tails import ParetoTail
 from tests.helpers import ALL_MODELS, DECILES, LEVELS, fresh, linear_data
 
@@ -50,10 +50,10 @@ def test_a_bound_makes_a_censored_normal():
     assert_array_equal(half.ppf([[0], [1]])[:, 0], [0, np.inf])
 
 
-def with_tails(q, shapes, atoms=(), limits=(-np.inf, np.inf), ends=(-np.inf, np.inf)):
+def with_tails(q, shapes, masses=(), limits=(-np.inf, np.inf), ends=(-np.inf, np.inf)):
     tails = tuple(ParetoTail(0.1, shape, 0.5, 0.0) for shape in shapes)
-    law = Law(DECILES, tails, np.array(atoms, dtype=float), ends)
-    return QuantileDistribution._from_law(np.array(q, dtype=float), law, limits)
+    shape = DistributionShape(DECILES, tails, np.array(masses, dtype=float), ends)
+    return QuantileDistribution._from_shape(np.array(q, dtype=float), shape, limits)
 
 
 @pytest.mark.parametrize("shape", [-0.1, 0.001, 0.3, 0.5, 0.8, 1.0, 1.3])
@@ -81,69 +81,80 @@ ROWS = np.vstack(
 )
 LAWS = [
     QuantileDistribution(ROWS, DECILES, bounds=(-1, 4.2)),
-    with_tails(ROWS, (-0.1, 0.2), atoms=[0, 1, 2], ends=(0, np.inf)),
+    with_tails(ROWS, (-0.1, 0.2), masses=[0, 1, 2], ends=(0, np.inf)),
     with_tails(ROWS, (1.2, 0.6), limits=(-9, 30)),
 ]
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_moments_equal_quadrature(law):
+@pytest.mark.parametrize("distribution", LAWS)
+def test_moments_equal_quadrature(distribution):
     def integral(row, start, power=1):
         edges = np.unique(
             np.clip(np.r_[np.arange(21) / 20, 1e-3, 0.01, 0.99, 0.999], start, 1)
         )
         return sum(
-            quad(lambda t: law[row].ppf(t)[0] ** power, a, b, epsabs=1e-6)[0]
+            quad(lambda t: distribution[row].ppf(t)[0] ** power, a, b, epsabs=1e-6)[0]
             for a, b in pairwise(edges)
         )
 
     for row in (0, 2):
         mean = integral(row, 0)
-        assert_allclose(law.mean()[row], mean, atol=1e-4)
-        assert_allclose(law.std()[row] ** 2, integral(row, 0, 2) - mean**2, atol=1e-3)
+        assert_allclose(distribution.mean()[row], mean, atol=1e-4)
+        assert_allclose(
+            distribution.std()[row] ** 2, integral(row, 0, 2) - mean**2, atol=1e-3
+        )
     for level in (0.04, 0.62, 0.97):
         assert_allclose(
-            law.expected_shortfall(level)[2],
+            distribution.expected_shortfall(level)[2],
             integral(2, level) / (1 - level),
             atol=1e-3,
         )
-    assert_allclose([law.mean()[3], law.std()[3]], [1, 0], atol=1e-12)
+    assert_allclose([distribution.mean()[3], distribution.std()[3]], [1, 0], atol=1e-12)
 
 
-@pytest.mark.parametrize("law", LAWS)
-def test_cdf_and_ppf_invert_each_other_and_nothing_decreases(law):
+@pytest.mark.parametrize("distribution", LAWS)
+def test_cdf_and_ppf_invert_each_other_and_nothing_decreases(distribution):
     levels, values = (
         np.linspace(1e-4, 1 - 1e-4, 701)[:, None],
         np.linspace(-12, 35, 941)[:, None],
     )
-    q, chances = law.ppf(levels), law.cdf(values)
-    for curve in (q, chances, law.expected_shortfall(levels[::20])):
+    q, chances = distribution.ppf(levels), distribution.cdf(values)
+    for curve in (q, chances, distribution.expected_shortfall(levels[::20])):
         assert np.diff(curve, axis=0).min() >= -1e-12
-    assert (law.cdf(q) >= levels - 1e-9).all()
-    assert (law.cdf(q - 1e-9) <= levels + 1e-9).all()
+    assert (distribution.cdf(q) >= levels - 1e-9).all()
+    assert (distribution.cdf(q - 1e-9) <= levels + 1e-9).all()
 
 
 def test_rows_and_shapes():
-    law = LAWS[0]
-    assert (len(law), len(law[1]), len(law[1:]), len(law[[True, False] * 2])) == (
+    distribution = LAWS[0]
+    assert (
+        len(distribution),
+        len(distribution[1]),
+        len(distribution[1:]),
+        len(distribution[[True, False] * 2]),
+    ) == (
         4,
         1,
         3,
         2,
     )
-    assert [own.mean()[0] for own in law] == list(law.mean())
+    assert [own.mean()[0] for own in distribution] == list(distribution.mean())
     assert_array_equal(
-        law.ppf([0.1, 0.2, 0.3, 0.4]), ROWS.clip(-1, 4.2)[range(4), range(4)]
+        distribution.ppf([0.1, 0.2, 0.3, 0.4]), ROWS.clip(-1, 4.2)[range(4), range(4)]
     )
-    assert (law.rvs().shape, law.rvs(7).shape, law[:0].mean().shape) == (
+    assert (
+        distribution.rvs().shape,
+        distribution.rvs(7).shape,
+        distribution[:0].mean().shape,
+    ) == (
         (4,),
         (4, 7),
         (0,),
     )
     for call, cause in [
-        (lambda: law.ppf([0.1, 0.9]), "pass a column"),
-        (lambda: law.ppf(95), "from 0 to 1"),
-        (lambda: law.cdf(np.nan), "NaN"),
+        (lambda: distribution.ppf([0.1, 0.9]), "pass a column"),
+        (lambda: distribution.ppf(95), "from 0 to 1"),
+        (lambda: distribution.cdf(np.nan), "NaN"),
         (lambda: QuantileDistribution(ROWS[:, ::-1], DECILES), "decrease"),
     ]:
         with pytest.raises(ValueError, match=cause):
@@ -152,9 +163,15 @@ def test_rows_and_shapes():
 
 def test_many_rows_need_little_more_memory_than_their_quantiles():
     q = np.arange(100_000)[:, None] + stats.norm.ppf(np.arange(1, 100) / 100)
-    law = QuantileDistribution(q)
+    distribution = QuantileDistribution(q)
     tracemalloc.start()
-    law.std(), law.cdf(5), law.ppf(0.999), law.expected_shortfall(0.9), law.rvs(3)
+    (
+        distribution.std(),
+        distribution.cdf(5),
+        distribution.ppf(0.999),
+        distribution.expected_shortfall(0.9),
+        distribution.rvs(3),
+    )
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < q.nbytes
@@ -166,17 +183,21 @@ def test_many_rows_need_little_more_memory_than_their_quantiles():
 @pytest.mark.parametrize("model", ALL_MODELS)
 def test_every_method_agrees_with_the_distribution(model, target):
     model = fresh(model, bounds=(target.min(), None)).fit(X, target)
-    law = model.predict_distribution(X)
+    distribution = model.predict_distribution(X)
     # A conformal level has a bound of its own, which is a knot at each half percent.
     is_conformal = hasattr(model, "conformity")
     levels = np.array([0.025, 0.1, 0.335, 0.95]) if is_conformal else COLUMN[:, 0]
     assert_allclose(
-        model.predict_quantiles(X, levels), law.ppf(levels[:, None]).T, atol=1e-9
+        model.predict_quantiles(X, levels),
+        distribution.ppf(levels[:, None]).T,
+        atol=1e-9,
     )
-    assert_array_equal(model.predict_cdf(X, target), law.cdf(target))
-    assert_array_equal(model.sample(X, 3, random_state=0), law.rvs(3, random_state=0))
-    assert (law.ppf(0) >= target.min()).all()
-    assert np.isfinite(law.mean()).all()
+    assert_array_equal(model.predict_cdf(X, target), distribution.cdf(target))
+    assert_array_equal(
+        model.sample(X, 3, random_state=0), distribution.rvs(3, random_state=0)
+    )
+    assert (distribution.ppf(0) >= target.min()).all()
+    assert np.isfinite(distribution.mean()).all()
 
 
 def test_through_wrappers():
@@ -185,6 +206,6 @@ def test_through_wrappers():
     search = GridSearchCV(make_pipeline(StandardScaler(), model), {}, cv=2).fit(X, y)
     assert_allclose(qe.predict_distribution(search, X).std(), plain.std(), rtol=1e-3)
     logged = TransformedTargetRegressor(model, func=np.log, inverse_func=np.exp)
-    law = qe.predict_distribution(logged.fit(X, np.exp(y)), X)
+    distribution = qe.predict_distribution(logged.fit(X, np.exp(y)), X)
     levels = np.array([[0.001], [0.25], [0.99]])
-    assert_allclose(law.ppf(levels), np.exp(plain.ppf(levels)), rtol=1e-3)
+    assert_allclose(distribution.ppf(levels), np.exp(plain.ppf(levels)), rtol=1e-3)

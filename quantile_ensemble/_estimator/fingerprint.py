@@ -138,5 +138,5 @@ def _own_source() -> str:
     digest = hashlib.sha256()
     for path in sorted(Path(__file__).parents[1].rglob("*.py")):
         digest.update(path.read_bytes())
-    libraries = ("lightgbm", "numpy", "scikit-learn", "scipy", "torch")
+    libraries = ("lightgbm", "numpy", "scikit-learn", "scipy", "skorch", "torch")
     return " ".join([digest.hexdigest(), *map(metadata.version, libraries)])

@@ -36,13 +36,13 @@ def _number(kind: type, description: str, test: Callable[[Any], bool]) -> Rule:
 
 
 _COUNT = _number(Integral, "an integer of at least 1", lambda v: v >= 1)
-_SEVERAL = _number(Integral, "an integer of at least 2", lambda v: v >= 2)
+_TWO_OR_MORE = _number(Integral, "an integer of at least 2", lambda v: v >= 2)
 _POSITIVE = _number(Real, "a positive number", lambda v: 0 < v < math.inf)
 _NON_NEGATIVE = _number(Real, "a number of at least 0", lambda v: 0 <= v < math.inf)
-_PART = _number(Real, "a number in (0, 1)", lambda v: 0 < v < 1)
-_RATE = _number(Real, "a number in [0, 1)", lambda v: 0 <= v < 1)
-_SHARE = _number(Real, "a number in (0, 1]", lambda v: 0 < v <= 1)
-_FRACTION = _number(Real, "a number in [0, 1]", lambda v: 0 <= v <= 1)
+_OPEN_UNIT = _number(Real, "a number in (0, 1)", lambda v: 0 < v < 1)
+_UNIT_BELOW_ONE = _number(Real, "a number in [0, 1)", lambda v: 0 <= v < 1)
+_UNIT_ABOVE_ZERO = _number(Real, "a number in (0, 1]", lambda v: 0 < v <= 1)
+_CLOSED_UNIT = _number(Real, "a number in [0, 1]", lambda v: 0 <= v <= 1)
 _JOBS = _number(Integral, "an integer other than 0", lambda v: v != 0)
 _SEED = _number(Integral, "an integer in [0, 2**32)", lambda v: 0 <= v < 2**32)
 _VERBOSITY = Rule(
@@ -68,19 +68,19 @@ _COLUMNS = Rule(
 Function: TypeAlias = Annotated[Any, _FUNCTION]
 Columns: TypeAlias = Annotated[Any, _COLUMNS]
 Count: TypeAlias = Annotated[int, _COUNT]
-Several: TypeAlias = Annotated[int, _SEVERAL]
+TwoOrMore: TypeAlias = Annotated[int, _TWO_OR_MORE]
 Positive: TypeAlias = Annotated[float, _POSITIVE]
 NonNegative: TypeAlias = Annotated[float, _NON_NEGATIVE]
-Part: TypeAlias = Annotated[float, _PART]
-Rate: TypeAlias = Annotated[float, _RATE]
-Share: TypeAlias = Annotated[float, _SHARE]
-Fraction: TypeAlias = Annotated[float, _FRACTION]
+OpenUnit: TypeAlias = Annotated[float, _OPEN_UNIT]
+UnitBelowOne: TypeAlias = Annotated[float, _UNIT_BELOW_ONE]
+UnitAboveZero: TypeAlias = Annotated[float, _UNIT_ABOVE_ZERO]
+ClosedUnit: TypeAlias = Annotated[float, _CLOSED_UNIT]
 Verbosity: TypeAlias = Annotated[int, _VERBOSITY]
 Regressor: TypeAlias = Annotated[Any, _REGRESSOR]
 Auto: TypeAlias = Literal["auto"]
 Jobs: TypeAlias = Annotated[int, _JOBS] | None
 Seed: TypeAlias = Annotated[int, _SEED] | np.random.RandomState | None
-Folds: TypeAlias = Several | Annotated[Any, _SPLITTER]
+Folds: TypeAlias = TwoOrMore | Annotated[Any, _SPLITTER]
 
 
 def _rule(hint: Any) -> Rule:
@@ -145,7 +145,7 @@ def _enforce(name: str, value: Any, rule: Rule) -> None:
 
 
 def check_bounds(bounds: Any) -> tuple[float, float]:
-    """Return the least and the greatest value that the target can take."""
+    """Return the minimum and the maximum that the target can take."""
     pair: Any = (None, None) if bounds is None else bounds
     if np.shape(pair) == (2,):
         low = -math.inf if pair[0] is None else pair[0]
@@ -157,3 +157,13 @@ def check_bounds(bounds: Any) -> tuple[float, float]:
         "bounds must be (low, high) with low < high, and None for an open side; "
         f"got {bounds!r}."
     )
+
+
+def check_within_bounds(y: np.ndarray, bounds: Any) -> None:
+    """Refuse a target that its bounds rule out."""
+    low, high = check_bounds(bounds)
+    if y.min() < low or y.max() > high:
+        raise ValueError(
+            f"y runs from {y.min():g} to {y.max():g}, outside the bounds ({low:g}, "
+            f"{high:g}). Widen the bounds, or correct those rows."
+        )

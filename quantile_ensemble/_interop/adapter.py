@@ -8,25 +8,22 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Folds, Regressor, Seed, resolve_auto
+from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop import libraries, wrappers
-from quantile_ensemble._interop.fitting import (
-    fit_model,
-    seed_if_unseeded,
-    unfitted_copy,
-)
+from quantile_ensemble._interop.contract import fit_part
+from quantile_ensemble._interop.copying import seed_if_unseeded, unfitted_copy
 from quantile_ensemble._interop.searches import check_searches, tune_by_pinball
 from quantile_ensemble._interop.view import ForeignView
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
     FAR_LEVELS,
+    add_levels,
     empirical_quantiles,
-    extend,
     interpolate,
-    refine,
 )
+from quantile_ensemble._splits import draw_folds
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.splits import draw_folds
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble.base import BaseQuantileRegressor
@@ -45,7 +42,7 @@ class QuantileAdapter(BaseQuantileRegressor):
     Parameters
     ----------
     estimator : regressor, default=None
-        The model, bare or wrapped. None means a boosted median.
+        The model, alone or in a wrapper. None means a boosted median.
     mode : {"auto", "level", "quantiles", "std", "residual"}, default="auto"
         "level" fits a copy for each level, with the pinball loss. "quantiles" asks a
         model that can give any, as NGBoost, skpro and quantile-forest can.
@@ -90,23 +87,27 @@ class QuantileAdapter(BaseQuantileRegressor):
             raise ValueError("level_parameter needs mode='level' or mode='auto'.")
         if self.mode != "auto" and self.mode not in (modes := self._possible_modes()):
             raise ValueError(
-                f"mode={self.mode!r} does not suit {self._model()!r}. Choose from "
+                f"mode={self.mode!r} does not suit {self.estimator!r}. Choose from "
                 f"{modes}, or for 'level' give an unfitted model and level_parameter."
             )
 
-    def _needs_cells(self) -> bool:
-        return not wrappers.takes_raw_table(self._model())
-
-    @property
-    def _blurs_atoms(self) -> bool:  # type: ignore[override]
-        # A frozen model's forecasts are the user's own, and may be calibrated next.
-        return not wrappers.is_frozen(self._model())
+    def _traits(self) -> Traits:
+        model, mode = model_or_default(self.estimator), self._mode()
+        return Traits(
+            prefers_threads=False,
+            reads_columns=not wrappers.takes_raw_table(model),
+            # A frozen model's forecasts are the user's own, and may be calibrated next.
+            snaps_to_point_masses=not wrappers.is_frozen(model),
+            exact_levels=mode != "level",
+            # A model that knows its whole distribution is asked for its own tails.
+            outer_levels=tuple(FAR_LEVELS) if mode in _QUESTIONS else (),
+        )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
-        model = seed_if_unseeded(unfitted_copy(self._model()), rng)
-        self.mode_ = resolve_auto(self, mode=lambda: self._possible_modes()[0]).mode
+        model = seed_if_unseeded(unfitted_copy(model_or_default(self.estimator)), rng)
+        self.mode_ = self._mode()
         folds = draw_folds(self.cv, data, rng) if self.mode_ == "residual" else []
-        self._encoder_ = ForeignView() if self._needs_cells() else None
+        self._encoder_ = ForeignView() if self._traits().reads_columns else None
         if self._encoder_ is None:
             data = replace(data, X=data.X.raw)
         else:
@@ -119,7 +120,7 @@ class QuantileAdapter(BaseQuantileRegressor):
             held_out = self._fit_residuals(model, data, folds)
         elif not wrappers.is_frozen(model):
             tune_by_pinball(model, self.quantiles_, _QUESTIONS[self.mode_])
-        self.estimators_ = [fit_model(model, data) for model in models]
+        self.estimators_ = [fit_part(model, data).model for model in models]
         if self.mode_ == "level" and wrappers.reverses_target(models[0], data.y):
             self._known_levels_: FloatArray = 1 - self.quantiles_[::-1]
         return held_out
@@ -133,16 +134,18 @@ class QuantileAdapter(BaseQuantileRegressor):
         fits = libraries.level_settings(final, self.quantiles_, self.level_parameter)
         check_searches(model, fits[0][1])
         models = [unfitted_copy(model) for _ in fits]
-        for own, (levels, settings) in zip(models, fits, strict=True):
-            wrappers.innermost(own).set_params(**settings)
-            tune_by_pinball(own, levels, None)
+        for single, (levels, settings) in zip(models, fits, strict=True):
+            wrappers.innermost(single).set_params(**settings)
+            tune_by_pinball(single, levels, None)
         return models
 
     def _fit_residuals(
         self, model: Estimator, data: Data, folds: list[Split]
     ) -> Forecasts:
         rows = np.concatenate([test for _, test in folds])
-        fits = (fit_model(unfitted_copy(model), data.take(train)) for train, _ in folds)
+        fits = (
+            fit_part(unfitted_copy(model), data.take(train)).model for train, _ in folds
+        )
         points = np.concatenate(
             [
                 _point_forecasts(fit, take_rows(data.X, test))
@@ -150,16 +153,8 @@ class QuantileAdapter(BaseQuantileRegressor):
             ]
         )
         self._residuals_, self._weight_ = data.y[rows] - points, data.weight[rows]
-        q = points[:, None] + self._offsets(levels := extend(self.quantiles_))
+        q = points[:, None] + self._offsets(levels := add_levels(self.quantiles_))
         return Forecasts(data.y[rows], q, levels, self._weight_)
-
-    def _choose_knots(self, levels: FloatArray) -> FloatArray:
-        if self.mode_ == "level":
-            return super()._choose_knots(levels)
-        # A model that knows its whole distribution is asked for its own tails.
-        return refine(
-            levels if self.mode_ == "residual" else extend(levels, FAR_LEVELS)
-        )
 
     def _offsets(self, levels: FloatArray) -> FloatArray:
         return empirical_quantiles(self._residuals_, levels, self._weight_)
@@ -174,21 +169,27 @@ class QuantileAdapter(BaseQuantileRegressor):
             return _point_forecasts(first, rows)[:, None] + self._offsets(levels)
         return wrappers.ask_through(first, rows, levels, _QUESTIONS[self.mode_])
 
-    def _model(self) -> Estimator:
-        if self.estimator is None:
-            return HistGradientBoostingRegressor(loss="absolute_error")
-        return self.estimator
+    def _mode(self) -> str:
+        return resolve_auto(self, mode=lambda: self._possible_modes()[0]).mode
 
     def _possible_modes(self) -> list[str]:
         """List the modes that the model allows, the one that it asks for first."""
-        final = wrappers.innermost(self._model())
+        model = model_or_default(self.estimator)
+        final = wrappers.innermost(model)
         modes = ["quantiles"] if libraries.knows_quantiles(final) else []
         modes += ["std", "residual"] if libraries.knows_spread(final) else ["residual"]
-        if wrappers.is_frozen(self._model()):
+        if wrappers.is_frozen(model):
             return ["level"] if len(libraries.trained_levels(final)) > 1 else modes
         if self.level_parameter or libraries.has_pinball_loss(final):
             return ["level", *modes]
         return [*modes, "level"] if libraries.can_set_level(final) else modes
+
+
+def model_or_default(estimator: Estimator) -> Estimator:
+    """Return the model that an adapter's ``estimator`` stands for."""
+    if estimator is None:
+        return HistGradientBoostingRegressor(loss="absolute_error")
+    return estimator
 
 
 def _point_forecasts(model: Estimator, X: Table) -> FloatArray:

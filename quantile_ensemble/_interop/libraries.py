@@ -31,7 +31,7 @@ def is_from(model: Estimator, *class_names: str) -> bool:
     return any(cls.__name__ in class_names for cls in type(model).__mro__)
 
 
-def keeps_our_contract(model: Estimator) -> bool:
+def has_predict_quantiles(model: Estimator) -> bool:
     """Tell whether a model has ``predict_quantiles(X, quantiles)``, unlike skpro's."""
     return hasattr(model, "predict_quantiles") and "alpha" not in _keywords(
         model, "predict_quantiles"
@@ -67,12 +67,16 @@ def level_settings(
             loss, parts = "MultiQuantile", [levels]
         kept = "".join(f";{k}={v}" for k, v in options.items() if k == "delta")
         return [
-            (own, {key: f"{loss}:alpha={','.join(map(str, own.tolist()))}{kept}"})
-            for own in parts
+            (
+                some_levels,
+                {key: f"{loss}:alpha={','.join(map(str, some_levels.tolist()))}{kept}"},
+            )
+            for some_levels in parts
         ]
     known, settings = _level_parameter(model)
     return [
-        (own, settings | {parameter or known: float(own[0])}) for own in levels[:, None]
+        (some_levels, settings | {parameter or known: float(some_levels[0])})
+        for some_levels in levels[:, None]
     ]
 
 
@@ -120,8 +124,8 @@ def ask_quantiles(model: Estimator, X: Table, levels: FloatArray) -> FloatArray:
     if hasattr(model, "predict_quantiles"):  # skpro's second argument is `alpha`.
         q = model.predict_quantiles(X, asked)
     elif hasattr(model, "pred_dist"):  # NGBoost
-        law = model.pred_dist(X)
-        q = np.column_stack([law.ppf(level) for level in asked])
+        distribution = model.pred_dist(X)
+        q = np.column_stack([distribution.ppf(level) for level in asked])
     elif "alphas" in keywords:  # TabICL
         q = model.predict(X, output_type="quantiles", alphas=asked)
     elif "output_type" in keywords:  # TabPFN gives an array for each level.
@@ -161,7 +165,7 @@ def _keywords(model: Estimator, method: str) -> Mapping[str, Any]:
 # What a model wants of a table.
 
 
-def speaks_of_columns(model: Estimator) -> bool:
+def has_column_params(model: Estimator) -> bool:
     """Tell whether any setting of a model, or of its parts, refers to the columns."""
     return any(
         name.rpartition("__")[2] in _COLUMN_PARAMETERS

@@ -5,10 +5,15 @@ from typing import Any
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from quantile_ensemble._interop.fitting import is_ours
-from quantile_ensemble._interop.libraries import keeps_our_contract
+from quantile_ensemble._interop.contract import is_ours, predict_finite
+from quantile_ensemble._interop.libraries import has_predict_quantiles
 from quantile_ensemble._interop.wrappers import ask_through, innermost, reach_final_step
-from quantile_ensemble._maths.levels import FAR_LEVELS, check_levels, extend, refine
+from quantile_ensemble._maths.levels import (
+    FAR_LEVELS,
+    add_half_percents,
+    add_levels,
+    check_levels,
+)
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.base import BaseQuantileRegressor
@@ -24,7 +29,7 @@ def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> Floa
     Parameters
     ----------
     model : estimator
-        A fitted quantile regressor, bare or wrapped.
+        A fitted quantile regressor, alone or in a wrapper.
     X : table of shape (n_samples, n_features)
         The rows, as the outermost wrapper takes them.
     quantiles : array-like of float, default=None
@@ -62,7 +67,7 @@ def predict_distribution(model: Estimator, X: Table) -> QuantileDistribution:
     Parameters
     ----------
     model : estimator
-        A fitted quantile regressor, bare or wrapped.
+        A fitted quantile regressor, alone or in a wrapper.
     X : table of shape (n_samples, n_features)
         The rows, as the outermost wrapper takes them.
 
@@ -85,7 +90,7 @@ def predict_distribution(model: Estimator, X: Table) -> QuantileDistribution:
     model, X = reach_final_step(model, X)
     if isinstance(model, BaseQuantileRegressor):
         return model.predict_distribution(X)
-    levels = refine(extend(fitted_levels(model), FAR_LEVELS))
+    levels = add_half_percents(add_levels(fitted_levels(model), FAR_LEVELS))
     return QuantileDistribution(np.sort(finite_quantiles(model, X, levels)), levels)
 
 
@@ -109,12 +114,12 @@ def _ask(model: Estimator, X: Table, levels: FloatArray | None) -> FloatArray:
 
 def _ask_finite(model: Estimator, X: Table, levels: FloatArray) -> FloatArray:
     if is_ours(model):
-        return model._quantiles(X, levels, finite=True)
+        return predict_finite(model, X, levels)
     return _ask(model, X, levels)
 
 
 def _require_quantiles(model: Estimator) -> Estimator:
-    if not keeps_our_contract(model):
+    if not has_predict_quantiles(model):
         raise TypeError(
             f"{type(model).__name__} has no predict_quantiles(X, quantiles): wrap it "
             "in QuantileAdapter."

@@ -19,7 +19,7 @@ Metric: TypeAlias = Callable[..., float]
 
 
 class QuantileScorer:
-    """Score a wrapped or bare model by a metric of ``(y, q, quantiles)``."""
+    """Score a model, wrapped or not, by a metric of ``(y, q, quantiles)``."""
 
     def __init__(
         self, metric: Metric, quantiles: Any, sign: int, kwargs: dict[str, Any]

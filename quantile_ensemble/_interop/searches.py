@@ -5,10 +5,10 @@ from typing import Any
 import numpy as np
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from quantile_ensemble._estimator.forecast_checks import check_forecasts
 from quantile_ensemble._interop.wrappers import Ask, ask_through, is_search, layers
-from quantile_ensemble._maths.forecasts import check_forecasts
-from quantile_ensemble._tables.readers import warn_user
 from quantile_ensemble._typing import Estimator, FloatArray, Table
+from quantile_ensemble._warnings import warn_user
 
 
 class PinballScorer:
@@ -48,7 +48,7 @@ def check_searches(model: Estimator, level_settings: dict[str, Any]) -> None:
         grid: Any = getattr(search, "param_grid", None)
         grid = getattr(search, "param_distributions", {}) if grid is None else grid
         grids = [grid] if isinstance(grid, dict) else grid
-        searched = {name.rpartition("__")[2] for own in grids for name in own}
+        searched = {name.rpartition("__")[2] for grid in grids for name in grid}
         if clash := sorted(searched & level_settings.keys()):
             raise ValueError(
                 f"The search varies {clash}, by which each level is set. Take that "

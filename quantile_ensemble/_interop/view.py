@@ -8,10 +8,10 @@ import numpy as np
 
 from quantile_ensemble._interop import libraries
 from quantile_ensemble._interop.wrappers import innermost
+from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._tables.containers import as_frame
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.encoding import TableEncoder
-from quantile_ensemble._tables.labels import Labels
+from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 
@@ -31,21 +31,21 @@ class ForeignView:
     ) -> Table:
         """Decide what the model gets, and return the training rows in that form."""
         schema, final = data.X.schema, innermost(model)
-        is_strict, has_pandas = libraries.speaks_of_columns(model), find_spec("pandas")
+        is_strict, has_pandas = libraries.has_column_params(model), find_spec("pandas")
         self.encoder = TableEncoder(standardize=False)
         encoded, outputs = self.encoder.fit_transform(data, rng), self.encoder.outputs()
 
         is_named = all(isinstance(name, str) for name in schema.columns)
         as_text = libraries.text_columns(final)
         self.keeps_gaps = libraries.takes_categories(final) or bool(as_text)
-        # How each column of labels is passed, unless it is encoded.
+        # How each categorical column is passed, unless it is encoded.
         self.forms: dict[int, str] = {}
         for column, reader in enumerate(schema.readers):
             if has_pandas and (column in as_text or schema.columns[column] in as_text):
                 self.forms[column] = "text"
-            elif isinstance(reader, Labels) and reader.labels:
+            elif isinstance(reader, Categories) and reader.categories:
                 if has_pandas and libraries.takes_categories(final):
-                    if is_strict or len(reader.labels) < _MAX_CATEGORIES:
+                    if is_strict or len(reader.categories) < _MAX_CATEGORIES:
                         self.forms[column] = "category"
                 elif is_strict:
                     self.forms[column] = "code"
@@ -55,9 +55,9 @@ class ForeignView:
             self.first.setdefault(output.column, position)
         self.extras = [
             position
-            for position, (column, _, marks_gaps) in enumerate(outputs)
+            for position, (column, _, marks_missing) in enumerate(outputs)
             if not (is_strict or position == self.first[column] or column in self.forms)
-            and not (marks_gaps and self.keeps_gaps)
+            and not (marks_missing and self.keeps_gaps)
         ]
 
         self.names: list[Any] = list(range(len(schema.readers) + len(self.extras)))
@@ -67,8 +67,8 @@ class ForeignView:
             self.names = _acceptable(names, libraries.forbidden_characters(final))
         self.backend: Any = None
         if is_named or {"text", "category"} & set(self.forms.values()):
-            own = None if has_pandas else as_frame(data.X.source).implementation.value
-            self.backend = own or "pandas"
+            given = None if has_pandas else as_frame(data.X.source).implementation.value
+            self.backend = given or "pandas"
         return self._arrange(data.X, encoded)
 
     def transform(self, X: TypedTable) -> Table:
@@ -94,17 +94,17 @@ class ForeignView:
             return values.astype(str).astype(object)
         if form == "code":
             return np.nan_to_num(values, nan=-1)
-        if form == "category" and isinstance(reader, Labels):
+        if form == "category" and isinstance(reader, Categories):
             import pandas as pd
 
-            # Labels that fit did not know count as missing.
-            codes = np.where(values < len(reader.labels), values, -1).astype(int)
-            return pd.Categorical.from_codes(codes, list(reader.labels))
+            # Categories that fit did not know count as missing.
+            codes = np.where(values < len(reader.categories), values, -1).astype(int)
+            return pd.Categorical.from_codes(codes, list(reader.categories))
         if column not in self.first:
             return np.zeros(len(values))
-        own = encoded[:, self.first[column]]
-        has_gaps = self.keeps_gaps and not isinstance(reader, Labels)
-        return np.where(np.isnan(values), np.nan, own) if has_gaps else own
+        feature = encoded[:, self.first[column]]
+        keeps_nan = self.keeps_gaps and not isinstance(reader, Categories)
+        return np.where(np.isnan(values), np.nan, feature) if keeps_nan else feature
 
 
 def _acceptable(names: list[str], forbidden: str) -> list[str]:

@@ -1,6 +1,6 @@
 """Quantile levels, and the way from some to others.
 
-Interpolation is linear in the normal score Φ⁻¹(τ), which is exact for a normal law.
+Interpolation is linear in the normal score Φ⁻¹(τ), and so exact for normal forecasts.
 """
 
 from typing import Any
@@ -50,21 +50,21 @@ def check_grid(quantiles: Any) -> FloatArray:
     return levels
 
 
-def extend(levels: FloatArray, more: FloatArray = USUAL_ENDS) -> FloatArray:
+def add_levels(levels: FloatArray, more: FloatArray = USUAL_ENDS) -> FloatArray:
     """Add more levels, unless a single one describes no distribution."""
     if len(levels) == 1:
         return levels
     return np.union1d(levels, more[~is_among(levels, more)])
 
 
-def refine(levels: FloatArray) -> FloatArray:
+def add_half_percents(levels: FloatArray) -> FloatArray:
     """Add each half percent that lies between the outermost levels."""
     usual = np.arange(1, 200) / 200
-    return extend(levels, usual[(levels[0] < usual) & (usual < levels[-1])])
+    return add_levels(levels, usual[(levels[0] < usual) & (usual < levels[-1])])
 
 
-def span(levels: FloatArray, n_levels: int) -> FloatArray:
-    """Span the levels with at most so many, evenly spaced in normal score."""
+def subsample_levels(levels: FloatArray, n_levels: int) -> FloatArray:
+    """Cover the levels' range with at most so many, evenly spaced in normal score."""
     if len(levels) <= n_levels:
         return levels
     return ndtr(np.linspace(ndtri(levels[0]), ndtri(levels[-1]), n_levels))
@@ -145,8 +145,8 @@ def fill_levels(q: FloatArray, levels: FloatArray) -> FloatArray:
     groups = np.split(
         rows[np.argsort(codes.ravel())], np.cumsum(np.bincount(codes.ravel()))
     )
-    for known, own in zip(patterns, groups, strict=False):
-        q[own] = interpolate(np.sort(q[own][:, known]), levels[known], levels)
+    for known, alike in zip(patterns, groups, strict=False):
+        q[alike] = interpolate(np.sort(q[alike][:, known]), levels[known], levels)
     return q
 
 
@@ -165,5 +165,5 @@ def extend_finite(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> Floa
 def empirical_quantiles(
     values: FloatArray, levels: FloatArray, weight: FloatArray | None = None
 ) -> FloatArray:
-    """Return the least values whose share of the weight reaches each level."""
+    """Return the smallest values whose share of the weight reaches each level."""
     return np.quantile(values, levels, weights=weight, method="inverted_cdf")

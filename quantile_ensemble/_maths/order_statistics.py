@@ -23,7 +23,7 @@ def outer_rank(levels: FloatArray, n_rows: int) -> Rows:
 
 
 def rows_needed(levels: FloatArray) -> int:
-    """Return the least number of calibration rows that bounds all the levels."""
+    """Return the minimum number of calibration rows that bounds all the levels."""
     return int(np.ceil((1 - _SLACK) / np.minimum(levels, 1 - levels).min())) - 1
 
 

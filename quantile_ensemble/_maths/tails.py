@@ -1,6 +1,6 @@
-"""The law beyond the outermost level, as an excess over the quantile there.
+"""The distribution beyond the outermost level, as an excess over the quantile there.
 
-An excess is in units of each row's own scale, and ``p`` is the chance of a larger one.
+An excess is in units of each row's scale, and ``p`` is the probability of a larger one.
 """
 
 from dataclasses import dataclass
@@ -31,11 +31,11 @@ class NormalTail:
         return (q[:, -1] - q[:, -2]) / (ndtri(levels[-1]) - ndtri(levels[-2]))
 
     def excess(self, p: Any) -> FloatArray:
-        """Return the excess that is passed with chance p."""
+        """Return the excess that is passed with probability p."""
         return ndtri(self.mass) - ndtri(p)
 
-    def chance(self, excess: FloatArray) -> FloatArray:
-        """Return the chance of passing an excess."""
+    def probability(self, excess: FloatArray) -> FloatArray:
+        """Return the probability of passing an excess."""
         return ndtr(ndtri(self.mass) - excess)
 
     def moment(self, p: FloatArray, power: int) -> FloatArray:
@@ -46,7 +46,7 @@ class NormalTail:
 
 @dataclass(frozen=True)
 class ParetoTail:
-    """A generalized Pareto law, scaled by the distance from the median."""
+    """A generalized Pareto shape, scaled by the distance from the median."""
 
     mass: float
     shape: float
@@ -55,14 +55,14 @@ class ParetoTail:
 
     def scale(self, q: FloatArray, levels: FloatArray) -> FloatArray:
         """Return each row's scale, from quantiles that end in the outermost."""
-        return self.factor * (_reach(q, levels) + self.floor)
+        return self.factor * (_half_width(q, levels) + self.floor)
 
     def excess(self, p: Any) -> FloatArray:
-        """Return the excess that is passed with chance p."""
+        """Return the excess that is passed with probability p."""
         return _pareto_excess(p / self.mass, self.shape)
 
-    def chance(self, excess: FloatArray) -> FloatArray:
-        """Return the chance of passing an excess."""
+    def probability(self, excess: FloatArray) -> FloatArray:
+        """Return the probability of passing an excess."""
         return self.mass * np.maximum(1 + self.shape * excess, 0) ** (-1 / self.shape)
 
     def moment(self, p: FloatArray, power: int) -> FloatArray:
@@ -99,14 +99,20 @@ def fit_tail(seen: Forecasts) -> ParetoTail:
     """Learn the upper tail from held-out rows.
 
     The shape comes from more rows than pass the outermost quantile, which are few. The
-    scale is then set so that the quantile ten times as far out in chance is right.
+    scale is then set so that the quantile ten times as far out in probability is right.
     """
-    levels, mass, reach = seen.levels, 1 - seen.levels[-1], _reach(seen.q, seen.levels)
+    levels, mass, half_width = (
+        seen.levels,
+        1 - seen.levels[-1],
+        _half_width(seen.q, seen.levels),
+    )
     errors = seen.y - seen.q[:, -1]
-    floor = 0.05 * float(np.median(reach) or reach.mean() or np.abs(errors).mean())
+    floor = 0.05 * float(
+        np.median(half_width) or half_width.mean() or np.abs(errors).mean()
+    )
     if not floor:
         return ParetoTail(mass, _PRIOR_SHAPE, 0.0, 0.0)
-    scores, weight = errors / (reach + floor), seen.weights / seen.weights.mean()
+    scores, weight = errors / (half_width + floor), seen.weights / seen.weights.mean()
     share = min(max(mass, np.clip(300 / len(scores), 0.02, 0.15)), 0.9)
     threshold = empirical_quantiles(scores, np.array([1 - share]), weight)[0]
     is_over = scores > threshold + 1e-9
@@ -122,18 +128,18 @@ def fit_tail(seen: Forecasts) -> ParetoTail:
     return ParetoTail(mass, shape, float(far / _pareto_excess(0.1, shape)), floor)
 
 
-def _reach(q: FloatArray, levels: FloatArray) -> FloatArray:
+def _half_width(q: FloatArray, levels: FloatArray) -> FloatArray:
     return q[:, -1] - q[:, min(median_index(levels), len(levels) - 2)]
 
 
-def _pareto_excess(chance: Any, shape: float) -> FloatArray:
-    return np.expm1(-shape * np.log(chance)) / shape
+def _pareto_excess(probability: Any, shape: float) -> FloatArray:
+    return np.expm1(-shape * np.log(probability)) / shape
 
 
 def _fit_pareto(excesses: FloatArray, weight: FloatArray) -> tuple[float, float]:
     """Return the posterior means of the shape and, by its log, the scale."""
     typical = np.median(excesses)
-    # Even Cauchy's law seldom passes this, so a wilder value is no evidence.
+    # Even Cauchy's distribution seldom passes this, so a farther value is no evidence.
     units = np.minimum(excesses / typical, 2 * len(excesses))
     shapes, logs = _SHAPES[:, None], np.linspace(-1, 1.2, 23)
     bases = 1 + (shapes / np.exp(logs))[..., None] * units

@@ -21,7 +21,7 @@ MARKERS = frozenset(
     "|?|??|nan|nat|n/a|n.a.|n.a|null|<na>|(null)|(blank)|\\n|#n/a|#na|#div/0!|"
     "#value!|#ref!|#name?|#num!|#null!|#nv".split("|")
 )
-# Among numbers these mean "missing", but among labels "NA" may be North America.
+# Among numbers these mean "missing", but among categories "NA" may be North America.
 WEAK_MARKERS = frozenset(
     "na|none|nil|-|--|---|.|..|...|*|missing|unknown|not available|"
     "not applicable|no data|nd|n.d.|n/d|k.a.|tbd|undefined".split("|")
@@ -39,7 +39,7 @@ class Distinct(NamedTuple):
     codes: Rows
 
 
-class Shape(NamedTuple):
+class DigitPattern(NamedTuple):
     """Distinct cells that differ only in their digits, and so parse alike."""
 
     positions: Rows
@@ -59,7 +59,10 @@ class Cells:
     def __post_init__(self) -> None:
         self.title = self.title or f"Column {self.name!r} of X"
         if self.values.dtype.kind == "c":
-            raise ValueError(f"Complex data not supported. {self.title}: split it.")
+            raise ValueError(
+                f"Complex data not supported. {self.title} holds complex numbers: pass "
+                "their real and imaginary parts as two columns."
+            )
 
     @property
     def is_typed(self) -> bool:
@@ -75,7 +78,7 @@ class Cells:
         else:
             try:
                 cells, codes = factorize(self.values.tolist())
-            except TypeError:  # Lists and the like can only be labels.
+            except TypeError:  # Lists and the like can only be categories.
                 cells, codes = factorize([_spell(cell) for cell in self.values])
         if set(map(type, cells)) <= {str}:
             return Distinct(cells, np.full(len(cells), np.nan), codes)
@@ -90,20 +93,22 @@ class Cells:
     @cached_property
     def texts(self) -> list[str]:
         """The distinct cells in plain lower-case characters, with no stray spaces."""
-        return fold(self.distinct.spellings)
+        return normalize_text(self.distinct.spellings)
 
     @cached_property
-    def shapes(self) -> list[Shape]:
-        """The distinct cells that are text and no marker, grouped by their shape."""
+    def patterns(self) -> list[DigitPattern]:
+        """The distinct cells that are text and no marker, grouped by their pattern."""
         patterns = _SEPARATOR.join(self.texts).translate(_TO_SHAPE).split(_SEPARATOR)
         patterns, codes = factorize(patterns)
         is_text = np.isnan(self.distinct.numbers)
         order = np.flatnonzero(is_text)[np.argsort(codes[is_text], kind="stable")]
         texts = np.array(self.texts, dtype=object)
         return [
-            Shape(own, texts[own].tolist(), int(self.counts[own].sum()))
-            for own in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
-            if len(own) and not is_marker(patterns[codes[own[0]]])
+            DigitPattern(
+                positions, texts[positions].tolist(), int(self.counts[positions].sum())
+            )
+            for positions in np.split(order, np.flatnonzero(np.diff(codes[order])) + 1)
+            if len(positions) and not is_marker(patterns[codes[positions[0]]])
         ]
 
     def preview(self) -> "Cells":
@@ -137,7 +142,7 @@ def factorize(items: Sequence[Hashable]) -> tuple[list[Any], Rows]:
     return list(position), codes
 
 
-def fold(spellings: Sequence[str]) -> list[str]:
+def normalize_text(spellings: Sequence[str]) -> list[str]:
     """Remove the differences of case, spacing and typography between spellings."""
     text = _SEPARATOR.join(spellings)
     if text.count(_SEPARATOR) >= len(spellings):  # Fixed-width exports pad with it.
@@ -154,13 +159,13 @@ def fold(spellings: Sequence[str]) -> list[str]:
 
 
 def is_marker(text: str) -> bool:
-    """Tell whether folded text stands for a missing number or date."""
+    """Tell whether normalized text stands for a missing number or date."""
     return text in MARKERS or text in WEAK_MARKERS
 
 
 def _to_numpy(series: Any, is_categorical: bool) -> np.ndarray:
     if (is_categorical or series.dtype.is_integer()) and series.null_count():
-        # A gap would turn large integers into floats, which merges them.
+        # A missing value would turn large integers into floats, which merges them.
         present = series.drop_nulls().to_numpy()
         if present.dtype.kind in "iu" and (abs(present) > EXACT_INTEGERS).any():
             values = np.full(len(series), None)
@@ -178,7 +183,7 @@ def _as_number(cell: Any) -> float:
 
 
 def _spell(cell: Any) -> str:
-    """Write a cell as text, so that 1, 1.0 and "1" are the same label."""
+    """Write a cell as text, so that 1, 1.0 and "1" are the same category."""
     if isinstance(cell, str):
         return str(cell)
     if isinstance(cell, bytes):

@@ -19,12 +19,13 @@ class Data:
     sample_weight: FloatArray | None = None
     groups: np.ndarray | None = None
     # How many of the user's rows each one stands for, if that is all its weight says.
-    copies: Rows | None = None
+    counts: Rows | None = None
     # Which of the user's rows these are, if some were left out.
     kept: np.ndarray | None = None
     # More rows, with no target, for the crossing penalty.
     unlabeled: Any = None
-    # A partition whose out-of-fold forecasts the fit must return.
+    # A partition of the rows. If it is set, the fit must forecast each row from the
+    # other folds. Only models whose traits allow that many folds are given one.
     folds: list[Split] | None = None
 
     def __len__(self) -> int:
@@ -54,7 +55,7 @@ class Data:
             self.y[rows],
             pick(self.sample_weight),
             pick(self.groups),
-            pick(self.copies),
+            pick(self.counts),
             unlabeled=self.unlabeled,
         )
 

@@ -8,13 +8,13 @@ import numpy as np
 from quantile_ensemble._tables import vectors
 from quantile_ensemble._tables.containers import check_table, densify
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.labels import Labels
-from quantile_ensemble._tables.readers import warn_user
-from quantile_ensemble._tables.repeats import find_originals
+from quantile_ensemble._tables.duplicates import find_originals
+from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.schema import Schema, guess_schema
 from quantile_ensemble._tables.totals import find_empty, find_total
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows, Table
+from quantile_ensemble._warnings import warn_user
 
 
 def read_data(
@@ -23,12 +23,12 @@ def read_data(
     sample_weight: Any,
     groups: Any,
     *,
-    needs_cells: bool = True,
-    merges_copies: bool = True,
+    reads_columns: bool = True,
+    merges_duplicates: bool = True,
 ) -> Data:
     """Check the arguments of fit, choose the rows to learn from, and read them.
 
-    Without ``needs_cells`` only other people's models will look at the table, so what
+    Without ``reads_columns`` only other people's models will look at the table, so what
     we make of its cells is no reason to complain.
     """
     if isinstance(X, TypedTable):
@@ -37,7 +37,7 @@ def read_data(
     X = check_table(X)
     target, y = vectors.read_vector(y, "y", X.shape[0])
     is_empty = find_empty(X, y)
-    vectors.refuse_gaps(~np.isfinite(y) & (~is_empty | is_empty.all()), "y")
+    vectors.refuse_missing(~np.isfinite(y) & (~is_empty | is_empty.all()), "y")
     notes = [f"{is_empty.sum()} empty rows were left out."] if is_empty.any() else []
     weight = vectors.check_weights(sample_weight, len(y), is_empty)
     kept = ~is_empty if weight is None else weight > 0
@@ -48,16 +48,18 @@ def read_data(
         kept[position] = False
         table = _select(TypedTable(table.schema, X), kept)
         notes.append(f"The row at position {position} holds totals, and was left out.")
-        warn_user(f"{notes[-1]} Drop it before fit, or rename it if it is no total.")
+        warn_user(
+            f"{notes[-1]} Drop it before fit. If it is an ordinary row, move it from "
+            "the table's end, and change any cell of it that says 'Total'."
+        )
 
-    doubts: list[str] = []
-    table.schema, table.parsed = guess_schema(table.raw, doubts)
-    if needs_cells:
+    warnings: list[str] = []
+    table.schema, table.parsed = guess_schema(table.raw, warnings)
+    if reads_columns:
         if table.parsed is None:
             table.parsed = densify(table.raw).astype(np.float64)
         table.schema.refuse_infinity(table.parsed)
-        for doubt in doubts:
-            warn_user(doubt)
+        warn_user(*warnings)
     data = Data(
         table,
         y[kept],
@@ -65,13 +67,15 @@ def read_data(
         vectors.check_groups(groups, kept),
     )
 
-    originals = find_originals(_comparable(table), data.y) if merges_copies else None
+    originals = (
+        find_originals(_comparable(table), data.y) if merges_duplicates else None
+    )
     if originals is not None:
         is_original = originals == np.arange(len(data))
         kept[kept] = is_original
         notes.append(f"{np.sum(~is_original)} repeated rows were merged into weights.")
-        data = _merge_copies(data, originals)
-    _forget_rare_labels(data.X)
+        data = _merge_duplicates(data, originals)
+    _forget_rare_categories(data.X)
     data.X.schema = replace(data.X.schema, target=target, notes=tuple(notes))
     return replace(data, kept=None if kept.all() else kept)
 
@@ -87,23 +91,23 @@ def _comparable(table: TypedTable) -> FloatArray:
     return table.raw @ np.random.default_rng(0).normal(size=(table.shape[1], 4))
 
 
-def _merge_copies(data: Data, originals: Rows) -> Data:
-    """Keep one of each set of copies, with the weight of them all."""
-    rows, copies = np.unique(originals, return_counts=True)
+def _merge_duplicates(data: Data, originals: Rows) -> Data:
+    """Keep one of each set of duplicates, with the weight of them all."""
+    rows, counts = np.unique(originals, return_counts=True)
     merged = data.take(rows)
     if data.sample_weight is not None:
         weight = np.bincount(originals, data.sample_weight)[rows].astype(np.float64)
         return replace(merged, sample_weight=weight)
-    if np.ptp(copies) == 0:
+    if np.ptp(counts) == 0:
         return merged
-    return replace(merged, sample_weight=copies.astype(np.float64), copies=copies)
+    return replace(merged, sample_weight=counts.astype(np.float64), counts=counts)
 
 
-def _forget_rare_labels(table: TypedTable) -> None:
+def _forget_rare_categories(table: TypedTable) -> None:
     """Leave no identifier in the schema, which is saved with the model."""
     readers = list(table.schema.readers)
     for position, reader in enumerate(readers):
-        if isinstance(reader, Labels):
+        if isinstance(reader, Categories):
             codes = table.values[:, position]
             readers[position], codes[:] = reader.without_rare(codes)
     table.schema = replace(table.schema, readers=tuple(readers))

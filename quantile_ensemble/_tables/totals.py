@@ -13,7 +13,7 @@ _TOTAL = re.compile(
     r"\b((sub|grand )?total(s|e|es|en|t)?|totaal|totaux|sum|summe|summa|somme|suma"
     r"|gesamt\w*|insgesamt|razem|итого|всего|合計|合计|总计|総計|합계)\b"
 )
-_LEAST_TERMS = 4
+_MIN_TERMS = 4
 
 
 def find_empty(X: Table, y: FloatArray) -> np.ndarray:
@@ -28,7 +28,7 @@ def find_empty(X: Table, y: FloatArray) -> np.ndarray:
 
 def find_total(X: Table, y: FloatArray) -> int | None:
     """Find a row whose target is the sum of the others, or is huge and says so."""
-    if issparse(X) or np.count_nonzero(y) <= _LEAST_TERMS:
+    if issparse(X) or np.count_nonzero(y) <= _MIN_TERMS:
         return None
     # Sums are often rounded, and so were their terms.
     tolerance = 1e-3 * np.abs(y)
@@ -37,19 +37,19 @@ def find_total(X: Table, y: FloatArray) -> int | None:
     # After a shuffled split, some of a total's terms are gone.
     stands_out = np.count_nonzero(np.abs(y) > np.abs(y[largest]) / 3) == 1
     for row in [*np.flatnonzero(is_sum)[-3:].tolist(), *[largest] * int(stands_out)]:
-        own = list(columns_of(take_rows(X, np.array([row]))))
-        named = [i for i, cells in enumerate(own) if _TOTAL.search(cells.texts[0])]
+        columns = list(columns_of(take_rows(X, np.array([row]))))
+        named = [i for i, cells in enumerate(columns) if _TOTAL.search(cells.texts[0])]
         if not (named or (is_sum[row] and row in (0, len(y) - 1))):
             continue
         for position, cells in enumerate(columns_of(X)):
-            # A word that recurs is a label, such as an insurer's total loss.
+            # A word that recurs is a category, such as an insurer's total loss.
             if position in named and cells.counts[cells.distinct.codes[row]] == 1:
                 return row
             if is_sum[row] and cells.values.dtype.kind in "iuf":
                 value, total = float(cells.values[row]), np.nansum(cells.values)
                 if abs(total - 2 * value) < 1e-3 * abs(value):
                     return row
-        is_blank = all(is_marker(cells.texts[0]) for cells in own)
+        is_blank = all(is_marker(cells.texts[0]) for cells in columns)
         if is_sum[row] and (is_blank or (row == largest and stands_out)):
             return row
     return None

@@ -7,10 +7,10 @@ from typing import Any
 import numpy as np
 
 from quantile_ensemble._tables.containers import take_columns, take_rows
-from quantile_ensemble._tables.numbers import Encoded
-from quantile_ensemble._tables.readers import warn_user
+from quantile_ensemble._tables.kinds.numbers import Encoded
 from quantile_ensemble._tables.schema import Schema
 from quantile_ensemble._typing import FloatArray, Rows, Table
+from quantile_ensemble._warnings import warn_user
 
 
 @dataclass(eq=False)
@@ -50,13 +50,12 @@ class TypedTable:
 
     @property
     def values(self) -> FloatArray:
-        """Numbers, seconds and the codes of labels, with NaN for a missing cell."""
+        """Numbers, seconds and the codes of categories, with NaN for a missing cell."""
         if self.parsed is None:
-            doubts: list[str] = []
-            values = self.schema.read(self.raw, doubts)
+            warnings: list[str] = []
+            values = self.schema.read(self.raw, warnings)
             self.schema.refuse_infinity(values)
-            for doubt in doubts:
-                warn_user(doubt)
+            warn_user(*warnings)
             self.parsed = values
         return self.parsed
 

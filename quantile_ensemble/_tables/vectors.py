@@ -7,9 +7,17 @@ import numpy as np
 from sklearn.utils import column_or_1d
 
 from quantile_ensemble._tables.cells import Cells
-from quantile_ensemble._tables.numbers import Numbers, guess_numbers
-from quantile_ensemble._tables.readers import report_strays, warn_user
+from quantile_ensemble._tables.kinds.base import quote, unparsed_cells
+from quantile_ensemble._tables.kinds.numbers import Numbers, guess_numbers
 from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._warnings import warn_user
+
+# By NumPy's kind of dtype.
+_NOT_REAL = {
+    "c": "Complex data not supported: take the real part, or the absolute value.",
+    "M": "It holds dates: convert them to a number, such as the days since a start.",
+    "m": "It holds durations: convert them to a number, such as their seconds.",
+}
 
 
 def read_vector(
@@ -21,28 +29,38 @@ def read_vector(
             f"This requires {name} to be passed, but the target y is None."
         )
     array = np.asarray(values)
-    if array.dtype.kind in "cmM" or np.ma.is_masked(values):
+    if array.dtype.kind in _NOT_REAL:
         raise ValueError(
-            f"{name} must hold real numbers. Complex data not supported, nor are times "
-            "or masked values: convert them."
+            f"{name} must hold real numbers. {_NOT_REAL[array.dtype.kind]}"
         )
+    if np.ma.is_masked(values):
+        raise ValueError(f"{name} has masked values. Fill them, or drop those rows.")
     if array.ndim == 2 and array.shape[1] == 1:
         array = column_or_1d(array, warn=name == "y")
     _check_length(array, name, n_rows)
     cells = Cells(name, array, title=name)
     if cells.is_typed:
         return Numbers(), array.astype(np.float64)
-    doubts: list[str] = []
+    warnings: list[str] = []
     if reader is not None and reader.decimal:
-        vector = reader.read(cells, doubts)
+        vector = reader.read(cells, warnings)
     else:
-        guess = guess_numbers(cells, doubts)
-        reader, vector = guess or (Numbers(), Numbers(".").read(cells, doubts))
+        guess = guess_numbers(cells, warnings)
+        reader, vector = guess or (Numbers(), Numbers(".").read(cells, warnings))
     by_cell = np.empty(len(cells.counts))
     by_cell[cells.distinct.codes] = vector
-    report_strays(cells, by_cell, "numbers in one unit", doubts, allowed=False)
-    for doubt in doubts:
-        warn_user(doubt)
+    if unparsed := unparsed_cells(cells, by_cell):
+        is_class = name == "y" and np.isnan(by_cell).all()
+        raise ValueError(
+            f"{name} must hold numbers in one unit, but {quote(cells, unparsed)} could "
+            "not be parsed as such. "
+            + (
+                "This package does regression: to predict classes, use a classifier."
+                if is_class
+                else "Correct those values, or drop their rows."
+            )
+        )
+    warn_user(*warnings)
     return reader, vector + reader.origin
 
 
@@ -51,13 +69,13 @@ def check_vector(
 ) -> FloatArray:
     """Return one finite number for each row."""
     vector = read_vector(values, name, n_rows, reader)[1]
-    refuse_gaps(~np.isfinite(vector), name)
+    refuse_missing(~np.isfinite(vector), name)
     return vector
 
 
-def refuse_gaps(is_gap: np.ndarray, name: str) -> None:
+def refuse_missing(is_missing: np.ndarray, name: str) -> None:
     """Refuse the rows that lack a finite number."""
-    if len(bad := np.flatnonzero(is_gap)):
+    if len(bad := np.flatnonzero(is_missing)):
         raise ValueError(
             f"{name} contains NaN or infinity in {len(bad)} rows, first at position "
             f"{bad[0]}. Correct or drop those rows."
@@ -74,7 +92,7 @@ def check_weights(
         sample_weight = np.full(n_rows, sample_weight)
     weight = read_vector(sample_weight, "sample_weight", n_rows)[1]
     weight = np.where(is_empty, 0.0, weight)
-    refuse_gaps(~np.isfinite(weight), "sample_weight")
+    refuse_missing(~np.isfinite(weight), "sample_weight")
     if np.any(weight < 0):
         raise ValueError("sample_weight has negative values: use zero to ignore a row.")
     if not weight.any():
@@ -104,10 +122,10 @@ def check_pairing(X: Table, **vectors: Any) -> None:
     """Warn of a vector that has the labels of X's index in another order."""
     index: Any = getattr(X, "index", None)
     for name, vector in vectors.items():
-        own: Any = getattr(vector, "index", None)
-        if not (hasattr(index, "equals") and hasattr(own, "equals")):
+        other: Any = getattr(vector, "index", None)
+        if not (hasattr(index, "equals") and hasattr(other, "equals")):
             continue
-        if not own.equals(index) and Counter(own) == Counter(index):
+        if not other.equals(index) and Counter(other) == Counter(index):
             warn_user(
                 f"{name} has the labels of X's index in another order. Rows are paired "
                 f"by position, as in scikit-learn. Pass {name}.loc[X.index] to pair "

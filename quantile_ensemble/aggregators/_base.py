@@ -8,32 +8,28 @@ import numpy as np
 from sklearn.utils import Tags
 
 from quantile_ensemble._estimator.parameters import Count
+from quantile_ensemble._estimator.rows import predict_in_sample
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.law import Law
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.numbers import Numbers
-from quantile_ensemble._tables.readers import Empty
+from quantile_ensemble._tables.kinds.base import Empty
+from quantile_ensemble._tables.kinds.numbers import Numbers
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Table
-from quantile_ensemble.aggregators._gaps import is_present, renormalize
 from quantile_ensemble.aggregators._layout import Layout, find_layout
 from quantile_ensemble.base import BaseQuantileRegressor
 
-MAX_REHEARSED_ROWS = 20_000
+MAX_IN_SAMPLE_ROWS = 20_000
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class Aggregator(BaseQuantileRegressor):
-    """A model whose input is other models' forecasts."""
+    """A model whose input is other models' forecasts.
+
+    A subclass supplies ``_aggregate``, and ``_fit_forecasts`` if it learns anything.
+    """
 
     n_models: Count | None = None
-
-    # Weights on the simplex cannot leave the range of the forecasts.
-    _is_convex = True
-    # Whether the tails are learned, and whether nothing at all is.
-    _learns_shape, _is_static = True, False
-    _cost = 1
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -46,7 +42,7 @@ class Aggregator(BaseQuantileRegressor):
     def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
         data = super()._read(X, y, sample_weight, groups)
         # A model that has made no forecast yet may make some later.
-        n_forecasts = self.n_models and self.n_models * len(self._grid())
+        n_forecasts = self.n_models and self.n_models * len(self._levels_to_fit())
         readers = list(data.X.schema.readers)
         readers[:n_forecasts] = [
             Numbers() if r == Empty() else r for r in readers[:n_forecasts]
@@ -63,29 +59,17 @@ class Aggregator(BaseQuantileRegressor):
         self._check_model_count(self.n_models_)
         self._fit_forecasts(forecasts, replace(data, X=features), rng)
         # A few weights fit their rows hardly better than new ones.
-        return self._rehearse(data, MAX_REHEARSED_ROWS) if self._learns_shape else None
-
-    def _conclude(self, data: Data, held_out: Forecasts | None) -> None:
-        if self._learns_shape:
-            super()._conclude(data, held_out)
-        else:
-            self._law_ = Law.normal(self.quantiles_)
+        if not self._traits().learns_shape:
+            return None
+        return predict_in_sample(
+            self._predict_levels, data, self.quantiles_, MAX_IN_SAMPLE_ROWS
+        )
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         return interpolate(self._aggregate(*self._unstack(X)), self.quantiles_, levels)
 
     def _unstack(self, X: TypedTable) -> tuple[FloatArray, Table]:
         return self._layout_.unstack(X, self.quantiles_)
-
-    def _shares(self, X: TypedTable) -> FloatArray:
-        """Return each model's (n, p) share of each row, over all the levels."""
-        model: Any = self
-        present = is_present(self._unstack(X)[0])
-        if hasattr(model, "predict_weights"):
-            weights = model.predict_weights(X).reshape(*present.shape, -1).sum(axis=2)
-        else:
-            weights = model.weights_.reshape(self.n_models_, -1).sum(axis=1).clip(0)
-        return renormalize(weights, present)
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
@@ -98,5 +82,6 @@ class Aggregator(BaseQuantileRegressor):
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
-        tags.regressor_tags.poor_score = self._is_convex
+        # Weights on the simplex cannot leave the range of the checks' random columns.
+        tags.regressor_tags.poor_score = True
         return tags

@@ -7,18 +7,19 @@ import numpy as np
 from sklearn.utils import Tags
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.parameters import check_bounds
+from quantile_ensemble._estimator.rows import check_rows
+from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._tables.containers import check_table
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Table
-from quantile_ensemble.aggregators import _gaps
+from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
 
 
 class StaticAggregator(Aggregator):
     """An aggregator with nothing to learn."""
-
-    _learns_shape, _is_static = False, True
 
     def fit(
         self, X: Table, y: Any = None, sample_weight: Any = None, groups: Any = None
@@ -39,8 +40,11 @@ class StaticAggregator(Aggregator):
         """
         if y is None:
             n_rows = (X if isinstance(X, TypedTable) else check_table(X)).shape[0]
-            y = np.full(n_rows, np.clip(0, *self._limits()))
+            y = np.full(n_rows, np.clip(0, *check_bounds(self.bounds)))
         return super().fit(X, y, sample_weight, groups)
+
+    def _traits(self) -> Traits:
+        return Traits(learns_shape=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -78,7 +82,7 @@ class AverageAggregator(StaticAggregator):
         self.weights_ = np.full(forecasts.shape[1], 1 / forecasts.shape[1])
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        return np.sort(_gaps.weighted_mean(forecasts))
+        return np.sort(_missing.weighted_mean(forecasts))
 
 
 @with_shared_parameters
@@ -112,16 +116,16 @@ class MedianAggregator(StaticAggregator):
         ndarray of shape (n_samples, n_models, n_levels)
             Weights that sum to one over the models.
         """
-        X = self._check_rows(X)
+        X = check_rows(self, X)
         forecasts = self._unstack(X)[0]
-        counts = _gaps.is_present(forecasts).sum(axis=1)[:, None, None]
+        counts = _missing.is_present(forecasts).sum(axis=1)[:, None, None]
         is_middle = (
             np.abs(forecasts.argsort(axis=1).argsort(axis=1) - (counts - 1) / 2) < 1
         )
         return is_middle / is_middle.sum(axis=1, keepdims=True)
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        return np.sort(_gaps.median(forecasts))
+        return np.sort(_missing.median(forecasts))
 
 
 @with_shared_parameters
@@ -152,5 +156,5 @@ class LinearPoolAggregator(AverageAggregator):
     """
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        shares = _gaps.renormalize(1.0, _gaps.is_present(forecasts))
-        return _gaps.linear_pool(forecasts, shares, self.quantiles_)
+        shares = _missing.renormalize(1.0, _missing.is_present(forecasts))
+        return _missing.linear_pool(forecasts, shares, self.quantiles_)

@@ -2,9 +2,9 @@
 
 import numpy as np
 
+from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._preprocessing.outliers import RobustScale
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.encoding import TableEncoder
-from quantile_ensemble._tables.scaling import RobustScale
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray
 

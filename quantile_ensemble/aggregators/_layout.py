@@ -6,13 +6,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from quantile_ensemble._maths.levels import fill_levels
-from quantile_ensemble._tables.readers import warn_user
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._warnings import warn_user
 
 # Columns are a model's quantiles if they correlate this well with the levels.
 _RISING = 0.85
-_LEAST_ROWS = 5
+# Columns are grouped by level if that leaves under a third of the unexplained order
+# that grouping by model does, and the difference is more than rounding.
+_BETTER_FACTOR, _NEGLIGIBLE = 3, 0.005
+_MIN_ROWS = 5
 _MAX_ROWS = 200
 
 
@@ -49,7 +52,7 @@ class Layout:
                 )
         forecasts = _blocks(X.values[:, :width], self.n_models or width, self.by_level)
         if np.isnan(forecasts).any():
-            forecasts = _with_gaps(forecasts, levels)
+            forecasts = _with_missing_levels_filled(forecasts, levels)
         features = X.take_columns(slice(width, None)) if X.shape[1] > width else None
         return np.broadcast_to(forecasts, (*forecasts.shape[:2], len(levels))), features
 
@@ -58,24 +61,24 @@ def find_layout(values: FloatArray, n_models: int | None, levels: FloatArray) ->
     """Infer what the numbers make certain, and warn of what else looks wrong."""
     n_columns, n_levels = values.shape[1], len(levels)
     width = Layout(n_models).width(n_columns, n_levels)
-    if len(values) < _LEAST_ROWS or n_levels == 1:
+    if len(values) < _MIN_ROWS or n_levels == 1:
         return Layout(n_models)
-    values, most = values[:: len(values) // _MAX_ROWS + 1], n_columns // n_levels
+    values, max_models = values[:: len(values) // _MAX_ROWS + 1], n_columns // n_levels
 
     def rises(count: int, by_level: bool) -> FloatArray:
         blocks = _blocks(values[:, : count * n_levels], count, by_level)
         return _rises(blocks, ndtri(levels))
 
-    count = n_models or most
+    count = n_models or max_models
     if count > 1 and n_levels > 2:
         by_model, by_level = (
             1 - np.nanmean(np.r_[rises(count, b), 1]) for b in (False, True)
         )
-        if by_level < min(by_model / 3 - 0.005, 1 - _RISING):
+        if by_level < min(by_model / _BETTER_FACTOR - _NEGLIGIBLE, 1 - _RISING):
             return Layout(count, by_level=True)
     # The leading models that rise, with any among them that are absent or flat.
-    own = rises(most, False) if most else np.empty(0)
-    is_leading = np.cumprod(~(own < _RISING)) & (own >= _RISING)
+    correlations = rises(max_models, False) if max_models else np.empty(0)
+    is_leading = np.cumprod(~(correlations < _RISING)) & (correlations >= _RISING)
     n_rising = int(np.flatnonzero(is_leading).max(initial=-1)) + 1
     if (
         n_models is None
@@ -133,16 +136,18 @@ def _rises(blocks: FloatArray, scores: FloatArray) -> FloatArray:
         return np.nansum(each, axis=0) / (~np.isnan(each)).sum(axis=0)
 
 
-def _with_gaps(forecasts: FloatArray, levels: FloatArray) -> FloatArray:
+def _with_missing_levels_filled(
+    forecasts: FloatArray, levels: FloatArray
+) -> FloatArray:
     """Complete the forecasts that lack some levels, and refuse rows that have none."""
     filled = fill_levels(forecasts.reshape(-1, forecasts.shape[2]), levels)
-    is_gap = np.isnan(filled := filled.reshape(forecasts.shape))
-    if len(lone := np.argwhere(is_gap.any(axis=2) & ~is_gap.all(axis=2))):
+    is_missing = np.isnan(filled := filled.reshape(forecasts.shape))
+    if len(lone := np.argwhere(is_missing.any(axis=2) & ~is_missing.all(axis=2))):
         raise ValueError(
             f"The model at position {lone[0, 1]} has a forecast of a single level, "
             "which cannot be completed. Give it more levels, or make them all NaN."
         )
-    if is_gap.all(axis=(1, 2)).any():
+    if is_missing.all(axis=(1, 2)).any():
         raise ValueError(
             "Some rows of X have no forecast at all: every model is NaN. Drop them."
         )

@@ -53,14 +53,13 @@ class GlobalAggregator(LearnedAggregator):
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> None:
         super()._fit_forecasts(forecasts, data, rng)
-        # Around a gap, each copy would be renormalized apart, and weights_ would lie.
+        # With a model missing, separate copies would disagree with weights_.
         cast(DenseWeighting, self.module_).merge_copies()
         self.weights_ = self._evaluate_weights(np.nan_to_num(forecasts[:1]), None)[0]
 
     def _build(
-        self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator
+        self, n_copies: int, n_models: int, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
-        n_copies = self._settings(n_rows).n_copies
         return DenseWeighting(
             n_copies, None, self.granularity, n_models, self.quantiles_
         )

@@ -8,15 +8,17 @@ import numpy as np
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import (
     Auto,
-    Fraction,
+    ClosedUnit,
     NonNegative,
     Positive,
     resolve_auto,
 )
+from quantile_ensemble._estimator.rows import read_update
+from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.forecasts import pinball
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Table
-from quantile_ensemble.aggregators import _gaps
+from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
 
 # The prior counts as this share of the rows that are remembered.
@@ -69,10 +71,9 @@ class OnlineAggregator(Aggregator):
     power: NonNegative = 9.0
     prior: Positive = 1.25
     log_scale: bool = False
-    pooling: Fraction = 0.0
+    pooling: ClosedUnit = 0.0
 
     __metadata_request__partial_fit: ClassVar = {"sample_weight": True, "groups": True}
-    _learns_shape = _blurs_atoms = False
 
     def partial_fit(
         self, X: Table, y: Any, sample_weight: Any = None, groups: Any = None
@@ -97,12 +98,13 @@ class OnlineAggregator(Aggregator):
         """
         if not hasattr(self, "weights_"):
             return self.fit(X, y, sample_weight, groups)
-        data = self._read_more(X, y, sample_weight, groups)
+        self._check_parameters()
+        data = read_update(self, X, y, sample_weight, groups)
         self._update(self._unstack(data.X)[0], data)
         return self
 
-    def _merges_copies(self) -> bool:
-        return False
+    def _traits(self) -> Traits:
+        return Traits(learns_shape=False, merges_duplicates=False)
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
@@ -117,9 +119,9 @@ class OnlineAggregator(Aggregator):
         has_periods = data.groups is not None
         half_life = resolve_auto(self, half_life=6 if has_periods else 100).half_life
         forecasts = np.concatenate(
-            [forecasts, _gaps.median(forecasts)[:, None]], axis=1
+            [forecasts, _missing.median(forecasts)[:, None]], axis=1
         )
-        present, y = _gaps.is_present(forecasts), data.y
+        present, y = _missing.is_present(forecasts), data.y
         if self.log_scale:
             forecasts, y = (np.sign(a) * np.log1p(np.abs(a)) for a in (forecasts, y))
         losses = np.nan_to_num(pinball(y[:, None], forecasts, self.quantiles_).mean(-1))
@@ -130,35 +132,37 @@ class OnlineAggregator(Aggregator):
         sums, ratios = self._sums_.copy(), self.relative_losses_.copy()
         last, has_aged = self._period_, self._has_aged_.copy()
         periods = [None] * len(y) if data.groups is None else data.groups.tolist()
-        for period, own, term in zip(periods, present, terms, strict=True):
+        for period, took_part, term in zip(periods, present, terms, strict=True):
             if period is None or period != last:
                 if idle := _periods_between(last, period):
                     sums[:, :-1] *= 0.5 ** (idle / half_life)
                     ratios = self._relative_losses(sums)
                     sums[:, -1] *= 0.5 ** (idle / half_life)
                 last, has_aged[:] = period, False
-            sums[:, own & ~has_aged] *= 0.5 ** (1 / half_life)
-            has_aged |= own
+            sums[:, took_part & ~has_aged] *= 0.5 ** (1 / half_life)
+            has_aged |= took_part
             sums += term
-            ratios = np.where(own[:-1], self._relative_losses(sums), ratios)
+            ratios = np.where(took_part[:-1], self._relative_losses(sums), ratios)
         scores = np.exp(-self.power * np.log(ratios / ratios.min()))
         self._sums_, self._period_, self._has_aged_ = sums, last, has_aged
         self.relative_losses_, self.weights_ = ratios, scores / scores.sum()
 
     def _relative_losses(self, sums: FloatArray) -> FloatArray:
-        (own, reference, rows), prior_rows = sums[:, :-1], _PRIOR_SHARE * sums[2, -1]
+        (losses, reference, rows), prior_rows = sums[:, :-1], _PRIOR_SHARE * sums[2, -1]
         # Where the median is perfect, the others are infinitely worse.
-        tiny = 1e-12 * own.max() + 1e-300
-        seen = (own + tiny) / (reference + tiny)
+        tiny = 1e-12 * losses.max() + 1e-300
+        seen = (losses + tiny) / (reference + tiny)
         return (rows * seen + prior_rows * self.prior) / (rows + prior_rows)
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        present, forecasts = _gaps.is_present(forecasts), np.sort(forecasts)
+        present, forecasts = _missing.is_present(forecasts), np.sort(forecasts)
         logs = np.where(present, -self.power * np.log(self.relative_losses_), -np.inf)
-        shares = _gaps.renormalize(np.exp(logs - logs.max(1, keepdims=True)), present)
-        q = _gaps.weighted_mean(forecasts, shares[:, :, None])
+        shares = _missing.renormalize(
+            np.exp(logs - logs.max(1, keepdims=True)), present
+        )
+        q = _missing.weighted_mean(forecasts, shares[:, :, None])
         if self.pooling:
-            pool = _gaps.linear_pool(forecasts, shares, self.quantiles_, n_points=25)
+            pool = _missing.linear_pool(forecasts, shares, self.quantiles_, n_points=25)
             q += self.pooling * (pool - q)
         return q
 

@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 
 import numpy as np
+from sklearn.utils import Tags
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parallel import run_tasks
@@ -13,10 +14,11 @@ from quantile_ensemble._estimator.parameters import (
     Seed,
     resolve_auto,
 )
+from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.splits import inner_folds
 from quantile_ensemble._typing import FloatArray, Split, Table
-from quantile_ensemble.aggregators import _gaps
+from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.aggregators._interior_point import quantile_regression
 from quantile_ensemble.metrics import pinball_loss
@@ -55,7 +57,13 @@ class QRAAggregator(Aggregator):
 
     n_jobs: Jobs = None
 
-    _is_convex = _blurs_atoms = False
+    def _traits(self) -> Traits:
+        return Traits(snaps_to_point_masses=False)
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.regressor_tags.poor_score = False
+        return tags
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
@@ -63,15 +71,14 @@ class QRAAggregator(Aggregator):
         self._regress(forecasts, data, forecasts.shape[1])
 
     def _regress(self, forecasts: FloatArray, data: Data, n_factors: int) -> None:
-        self._regress_whole(_gaps.filled(forecasts), data, n_factors)
-        if not _gaps.is_present(
-            forecasts
-        ).all():  # Now the gaps can be filled as in use.
+        self._regress_whole(_missing.filled(forecasts), data, n_factors)
+        if not _missing.is_present(forecasts).all():
+            # With weights, the missing forecasts can be filled as they will be in use.
             self._regress_whole(self._filled(forecasts), data, n_factors)
 
     def _filled(self, forecasts: FloatArray) -> FloatArray:
-        """Fill the gaps so that positive weights are renormalized over the rest."""
-        return _gaps.filled(forecasts, self.weights_.clip(0))
+        """Fill in missing forecasts, as if the others shared their weights."""
+        return _missing.filled(forecasts, self.weights_.clip(0))
 
     def _regress_whole(self, forecasts: FloatArray, data: Data, n_factors: int) -> None:
         tasks = [
@@ -136,7 +143,9 @@ class FQRAAggregator(QRAAggregator):
     ) -> None:
         self.n_factors_ = resolve_auto(
             self,
-            n_factors=lambda: self._choose_factors(_gaps.filled(forecasts), data, rng),
+            n_factors=lambda: self._choose_factors(
+                _missing.filled(forecasts), data, rng
+            ),
         ).n_factors
         self._regress(forecasts, data, self.n_factors_)
 

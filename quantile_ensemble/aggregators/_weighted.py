@@ -2,38 +2,80 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, Literal
 
 import numpy as np
 from torch import nn
 
-from quantile_ensemble._estimator.parameters import Auto, NonNegative, Positive
+from quantile_ensemble._estimator.parameters import (
+    Auto,
+    NonNegative,
+    Positive,
+    resolve_auto,
+)
+from quantile_ensemble._estimator.rows import check_rows
 from quantile_ensemble._maths.levels import median_index
+from quantile_ensemble._preprocessing.outliers import (
+    RobustScale,
+    clip_extreme_forecasts,
+    drop_rounding_noise,
+)
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.scaling import RobustScale, drop_rounding_noise
-from quantile_ensemble._typing import FloatArray, Table
-from quantile_ensemble.aggregators import _gaps
+from quantile_ensemble._typing import FloatArray, Rows, Table
+from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.aggregators._gate import GateEncoder
-from quantile_ensemble.models._trained import LayersMixin, NonCrossingMixin
-from quantile_ensemble.nn._training import evaluate
+from quantile_ensemble.models._net_parameters import (
+    LayerParameters,
+    NonCrossingParameters,
+    TrainingParameters,
+    check_training,
+    make_isotonic,
+    make_loss,
+    make_mlp,
+)
+from quantile_ensemble.models._trainer import Task, Trainer
+from quantile_ensemble.nn._evaluation import evaluate
 from quantile_ensemble.nn._weighting import DenseWeighting, SeparableWeighting
 
 _MAX_PARAMETERS = 200_000_000
+# In standard units, how far beyond all the forecasts a target is clipped.
 _FAR = 100.0
+# Of every five copies of a gate, this many keep global weights. On tables of up to 600
+# rows, that stopped local weights from overfitting.
+_GLOBAL_COPIES_IN_FIVE = 2
+
+
+def _automatic_settings(n_rows: int) -> dict[str, Any]:
+    """Return what "auto" stands for. These were tuned on the UCI and noisy tables."""
+    return {
+        # Five copies validate every row, and a small table has none to spare.
+        "n_copies": 5 if n_rows <= 600 else 4 if n_rows <= 3000 else 1,
+        "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 128)),
+        "max_steps": int(np.clip(5 * np.sqrt(n_rows), 150, 1500)),
+        # This keeps local weights from collapsing a small table's intervals.
+        "margin": 0.1 if n_rows < 2000 else 0.01,
+        "validation_fraction": float(np.clip(1000 / n_rows, 0.05, 0.2)),
+    }
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class LearnedAggregator(NonCrossingMixin, Aggregator):
+class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
     """Train a weighting module on forecasts that are centred row by row."""
 
     granularity = "fine"
 
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_training(self)
+
     def _check_model_count(self, n_models: int) -> None:
         size = (
-            self._n_logits(n_models, len(self._grid())) * self._parameters_per_logit()
+            self._n_logits(n_models, len(self._levels_to_fit()))
+            * self._parameters_per_logit()
         )
-        size *= self._settings(1).n_copies
+        size *= resolve_auto(self, **_automatic_settings(1)).n_copies
         if size > _MAX_PARAMETERS:
             raise ValueError(
                 f"These weights need {size:,} parameters, and the limit is "
@@ -49,18 +91,6 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
     def _parameters_per_logit(self) -> int:
         return 1
 
-    def _automatic(self, n_rows: int) -> dict[str, Any]:
-        usual = super()._automatic(n_rows)
-        return usual | {
-            # Five copies validate every row, and a small table has none to spare.
-            "n_copies": 5 if n_rows <= 600 else 4 if n_rows <= 3000 else 1,
-            "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 128)),
-            "max_steps": int(np.clip(5 * np.sqrt(n_rows), 150, 1500)),
-            # This keeps local weights from collapsing a small table's intervals.
-            "margin": 0.1 if n_rows < 2000 else 0.01,
-            "validation_fraction": float(np.clip(1000 / n_rows, 0.05, 0.2)),
-        }
-
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> None:
@@ -72,19 +102,36 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         # Past all the forecasts, a target pulls no harder for being farther.
         y = y.clip(scaled.min(axis=(1, 2)) - _FAR, scaled.max(axis=(1, 2)) + _FAR)
         medians = inputs["forecasts"][:, :, median_index(self.quantiles_)]
-        criterion = self._make_loss(y - medians.mean(axis=1), data.weight)
+        residuals = y - medians.mean(axis=1)
         if data.unlabeled is not None:
-            more, _ = self._inputs(*self._unstack(data.unlabeled))
-            if "present" in inputs.keys() | more.keys():
-                for own in (inputs, more):
-                    own.setdefault("present", np.ones(own["forecasts"].shape[:2]))
-            inputs = {
-                name: np.concatenate([inputs[name], more[name]]) for name in inputs
-            }
-        module = self._build(len(data), forecasts.shape[1], inputs["x"].shape[1], rng)
+            more, _ = self._inputs(*self._unstack(check_rows(self, data.unlabeled)))
+            inputs = _concatenate(inputs, more)
+        trainer = Trainer(self, _automatic_settings(len(data)))
+        settings, n_models = trainer.settings, forecasts.shape[1]
+
+        def build() -> tuple[nn.Module, nn.Module]:
+            module = self._build(settings.n_copies, n_models, x.shape[1], rng)
+            return module, make_loss(settings, self.quantiles_, residuals, data.weight)
+
         weight = data.weight * self._emphasis(inputs["forecasts"][: len(data)])
-        centred = replace(data, y=y, sample_weight=weight)
-        self._train(module, criterion, inputs, centred, rng)
+        task = Task(
+            build,
+            inputs,
+            replace(data, y=y, sample_weight=weight),
+            data.y,
+            partial(self._forecast_rows, inputs, centre),
+        )
+        self.module_, self.history_, self.validation_losses_, _ = trainer.fit(task, rng)
+
+    def _forecast_rows(
+        self,
+        inputs: dict[str, FloatArray],
+        centre: FloatArray,
+        module: nn.Module,
+        rows: Rows,
+    ) -> FloatArray:
+        chosen = {name: values[rows] for name, values in inputs.items()}
+        return self._run(module, chosen, centre[rows])
 
     def _emphasis(self, forecasts: FloatArray) -> FloatArray:
         """Return a factor on each row's weight in the loss."""
@@ -97,7 +144,7 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
 
     @abstractmethod
     def _build(
-        self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator
+        self, n_copies: int, n_models: int, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
         """Return the untrained weighting module."""
 
@@ -114,7 +161,8 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         return self._centred(scaled, x, forecasts)
 
     def _scaled(self, forecasts: FloatArray) -> FloatArray:
-        return _tame(self._scale_.apply(_gaps.filled(forecasts)), self._scale_.limit)
+        scaled = self._scale_.apply(_missing.filled(forecasts))
+        return clip_extreme_forecasts(scaled, self._scale_.limit)
 
     def _centred(
         self, scaled: FloatArray, x: FloatArray, forecasts: FloatArray
@@ -122,16 +170,22 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
         # The weights sum to one, so this changes nothing but float32's precision.
         centre = np.median(scaled[:, :, median_index(self.quantiles_)], axis=1)
         scaled -= centre[:, None, None]
-        inputs, present = {"forecasts": scaled, "x": x}, _gaps.is_present(forecasts)
+        inputs, present = {"forecasts": scaled, "x": x}, _missing.is_present(forecasts)
         return inputs if present.all() else inputs | {"present": 1.0 * present}, centre
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        inputs, centre = self._inputs(forecasts, features)
-        row_size = forecasts[0].size
+        return self._run(self.module_, *self._inputs(forecasts, features))
+
+    def _run(
+        self, module: nn.Module, inputs: dict[str, FloatArray], centre: FloatArray
+    ) -> FloatArray:
+        _, n_models, n_levels = inputs["forecasts"].shape
+        row_size = n_models * n_levels
         if self._parameters_per_logit() > 1:
-            row_size = max(row_size, self._n_logits(*forecasts.shape[1:]))
-        q = evaluate(self.module_, inputs, row_size)
-        return self._scale_.invert(self._make_isotonic(q) + centre[:, None])
+            row_size = max(row_size, self._n_logits(n_models, n_levels))
+        q = evaluate(module, inputs, row_size)
+        q = make_isotonic(self.isotonic, q, self.quantiles_)
+        return self._scale_.invert(q + centre[:, None])
 
     def _evaluate_weights(self, forecasts: FloatArray, features: Table) -> FloatArray:
         inputs, _ = self._inputs(forecasts, features)
@@ -141,7 +195,7 @@ class LearnedAggregator(NonCrossingMixin, Aggregator):
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
-class GatedAggregator(LayersMixin, LearnedAggregator):
+class GatedAggregator(LayerParameters, LearnedAggregator):
     """Weights that an MLP, the gate, computes for each row."""
 
     head: Literal["separable", "dense"] = "separable"
@@ -162,7 +216,7 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
         ndarray of shape (n, p), (n, p, m) or (n, p, m_in, m_out)
             Coarse, medium or fine weights of the p models at the m levels.
         """
-        X = self._check_rows(X)
+        X = check_rows(self, X)
         return self._evaluate_weights(*self._unstack(X))
 
     def _emphasis(self, forecasts: FloatArray) -> FloatArray:
@@ -185,12 +239,12 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
         return gate, gate.fit_transform(forecasts, data, rng)
 
     def _build(
-        self, n_rows: int, n_models: int, n_inputs: int, rng: np.random.Generator
+        self, n_copies: int, n_models: int, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
-        gate = self._make_mlp(self._settings(n_rows).n_copies, n_inputs, rng)
+        gate = make_mlp(self, n_copies, n_inputs, rng)
         # This shrinks toward global weights. The local logits start at zero as well, so
-        # no gradient ever reaches a silent gate.
-        gate.silence(2 * (gate.n_copies // 5))
+        # no gradient ever reaches such a copy's gate.
+        gate.zero_copies(_GLOBAL_COPIES_IN_FIVE * (gate.n_copies // 5))
         if self._is_separable():
             return SeparableWeighting(gate, n_models, self.quantiles_)
         return DenseWeighting(
@@ -198,12 +252,9 @@ class GatedAggregator(LayersMixin, LearnedAggregator):
         )
 
 
-def _tame(scaled: FloatArray, limit: FloatArray) -> FloatArray:
-    """Cut off forecasts far wilder than most models', which no softmax could mute."""
-    rows = np.flatnonzero((np.abs(scaled) > 4 * limit).any(axis=(1, 2)))
-    usual = np.quantile(
-        np.abs(scaled[rows]), 0.5, axis=1, keepdims=True, method="lower"
-    )
-    cap = np.minimum(4 * (limit + usual), 1e12)
-    scaled[rows] = np.clip(scaled[rows], -cap, cap)
-    return scaled
+def _concatenate(*parts: dict[str, FloatArray]) -> dict[str, FloatArray]:
+    """Join a module's inputs, of which only some may mark missing forecasts."""
+    if any("present" in part for part in parts):
+        for part in parts:
+            part.setdefault("present", np.ones(part["forecasts"].shape[:2]))
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}

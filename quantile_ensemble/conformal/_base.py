@@ -10,21 +10,25 @@ import numpy as np
 from quantile_ensemble._estimator.parameters import (
     Columns,
     Function,
+    check_bounds,
 )
+from quantile_ensemble._estimator.rows import Predictor
+from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.parts import learns_nothing
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
     FAR_LEVELS,
-    extend,
+    add_half_percents,
+    add_levels,
     extend_finite,
-    refine,
 )
 from quantile_ensemble._maths.order_statistics import outer_rank, rows_needed
+from quantile_ensemble._postprocessing import Postprocessor
+from quantile_ensemble._preprocessing.outliers import RobustScale
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.readers import warn_user
-from quantile_ensemble._tables.scaling import RobustScale
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.conformal._calibration import CONTEXT, Calibration
 from quantile_ensemble.conformal._scores import (
     AdditiveScore,
@@ -36,7 +40,7 @@ from quantile_ensemble.conformal._strata import Strata, density_ratios
 from quantile_ensemble.conformal._wrapper import Wrapper
 from quantile_ensemble.stacking._cross_fit import Fit, forecast
 
-_LEAST_LEVELS = np.array([0.45, 0.55])
+_MIN_LEVELS = np.array([0.45, 0.55])
 
 
 @dataclass(eq=False, repr=False)
@@ -46,9 +50,6 @@ class ConformalRegressor(Wrapper):
     _: KW_ONLY
     conformity: Conformity = "scaled"
     strata: Columns | Function | None = None
-
-    # Each level has a guarantee of its own, which no interpolation would keep.
-    _is_direct_ = True
 
     def _density_ratio(self) -> Any:
         return None
@@ -70,7 +71,6 @@ class ConformalRegressor(Wrapper):
         self, data: Data, folds: Sequence[Split], fits: Sequence[Fit]
     ) -> Forecasts | None:
         self._models_ = [fit.model for fit in fits]
-        self._inherit_bounds(fits[0].model)
         held_out = [
             Forecasts(data.y[test], fit.forecasts, self.quantiles_, data.weight[test])
             for (_, test), fit in zip(folds, fits, strict=True)
@@ -101,7 +101,7 @@ class ConformalRegressor(Wrapper):
     ) -> Forecasts | None:
         """Return some held-out rows at the outer knots, to learn the tails from."""
         y, q = (np.concatenate([fold[i] for fold in folds]) for i in (0, 1))
-        ends = extend(self._choose_knots(self.quantiles_)[[0, -1]], np.array([0.5]))
+        ends = add_levels(self._knots()[[0, -1]], np.array([0.5]))
         if len(self.quantiles_) == 1:
             return None
         few = slice(None, None, len(y) // 3000 + 1)
@@ -113,32 +113,48 @@ class ConformalRegressor(Wrapper):
             else None
         )
 
-    def _choose_knots(self, levels: FloatArray) -> FloatArray:
-        far = FAR_LEVELS[outer_rank(FAR_LEVELS, self.n_calibration_) > 0]
-        return refine(extend(extend(self.quantiles_), far))
+    def _fit_postprocessor(
+        self, data: Data, held_out: Forecasts | None, traits: Traits
+    ) -> Postprocessor:
+        # Each level has a guarantee of its own, which no interpolation would keep.
+        traits = replace(
+            traits, answers_every_level=True, outer_levels=tuple(self._knots())
+        )
+        bounds = self._model_bounds()
+        if held_out is not None:
+            held_out = held_out._replace(q=held_out.q.clip(*check_bounds(bounds)))
+        return super()._fit_postprocessor(data, held_out, traits).within(bounds)
 
-    def _prepare(self, X: TypedTable, levels: FloatArray, finite: bool) -> TypedTable:
+    def _knots(self) -> FloatArray:
+        """Return the levels that a predicted distribution runs through."""
+        far = FAR_LEVELS[outer_rank(FAR_LEVELS, self.n_calibration_) > 0]
+        return add_half_percents(add_levels(add_levels(self.quantiles_), far))
+
+    def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
         X = replace(X, context=self._context(X))
         # What can be extended from a bounded half is no longer infinite.
-        needed = _LEAST_LEVELS if finite and len(self.quantiles_) > 1 else levels
+        needed = _MIN_LEVELS if finite and len(self.quantiles_) > 1 else levels
         if shortages := self._calibration_.shortages(needed, X.context):
             warn_user(self._describe(shortages))
-        return X
+        predict = self._predict_finite if finite else self._predict_levels
+        return Predictor(X, predict, len(self.quantiles_))
 
     def _describe(self, shortages: dict[str, tuple[int, FloatArray]]) -> str:
-        levels = np.unique(np.concatenate([own for _, own in shortages.values()]))
-        rows = f"{self.n_calibration_} calibration rows"
+        levels = np.unique(np.concatenate([short for _, short in shortages.values()]))
+        found = str(self.n_calibration_)
         if self._strata_ is not None:
-            sizes = [f"{name!r} ({size})" for name, (size, _) in shortages.items()]
-            more = f" and {len(sizes) - 20} more" if len(sizes) > 20 else ""
-            rows = f"In the strata {', '.join(sizes[:20])}{more}, the calibration rows"
+            sizes = [f"{name!r} has {size}" for name, (size, _) in shortages.items()]
+            more = f", and {len(sizes) - 20} more strata" if len(sizes) > 20 else ""
+            found = f"stratum {', '.join(sizes[:20])}{more}"
         shown = levels.tolist() if len(levels) < 9 else f"such as {levels[:2].tolist()}"
-        cure = f"They need {rows_needed(levels)} calibration rows."
+        advice = "Calibrate on more rows, or ask for less extreme levels."
         if self._density_ratio() is not None:
-            cure += " A row whose density_ratio is above the usual needs more."
+            advice += " A row whose density_ratio is above the usual needs more."
+        # Users' warning filters may match "calibration rows cannot bound".
         return (
-            f"{rows} cannot bound the levels {shown}, so those quantiles are infinite, "
-            f"or at `bounds`. {cure}"
+            f"Too few calibration rows ({found}; {rows_needed(levels)} needed). So few "
+            f"calibration rows cannot bound the levels {shown}: those quantiles are "
+            f"infinite, or at `bounds`. {advice}"
         )
 
     def _forecasts(self, X: TypedTable) -> list[FloatArray]:
@@ -148,16 +164,12 @@ class ConformalRegressor(Wrapper):
         return self._calibration_.bounds(self._forecasts(X), levels, X.context)
 
     def _predict_finite(self, X: TypedTable, levels: FloatArray) -> FloatArray:
-        return self._filled(self._forecasts(X), levels, X.context)
-
-    def _filled(
-        self, forecasts: list[FloatArray], levels: FloatArray, context: np.ndarray
-    ) -> FloatArray:
-        """Return the bounds, with the unbounded ones extended from the others."""
+        """Return the bounds, with the infinite ones extrapolated from the others."""
+        forecasts, context = self._forecasts(X), X.context
         bounds = self._calibration_.bounds(forecasts, levels, context)
         if np.isfinite(bounds).all() or len(self.quantiles_) == 1:
             return bounds
-        known = self._choose_knots(levels)
+        known = self._knots()
         line = extend_finite(
             self._calibration_.bounds(forecasts, known, context), known, levels
         )

@@ -20,7 +20,7 @@ from quantile_ensemble._maths.levels import (
     sweep_outward,
 )
 from quantile_ensemble._tables.cells import factorize
-from quantile_ensemble._tables.labels import MISSING_LABEL
+from quantile_ensemble._tables.kinds.categories import MISSING_CATEGORY
 from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble.conformal._ranks import ExchangeableScores, ShiftedScores
 from quantile_ensemble.conformal._scores import Score
@@ -55,7 +55,9 @@ class Calibration:
             [c["ratio"] for c in contexts] if is_shifted else [f.weights for f in folds]
         )
         self.strata: dict[str, ExchangeableScores | ShiftedScores] = {}
-        for name in sorted(set(np.concatenate(contexts)["stratum"]) - {MISSING_LABEL}):
+        for name in sorted(
+            set(np.concatenate(contexts)["stratum"]) - {MISSING_CATEGORY}
+        ):
             masks = [context["stratum"] == name for context in contexts]
             self.strata[name] = kind(
                 *(
@@ -63,7 +65,7 @@ class Calibration:
                     for arrays in (values, weights)
                 )
             )
-        self.n_rows = sum(own.n_rows for own in self.strata.values())
+        self.n_rows = sum(stratum.n_rows for stratum in self.strata.values())
         targets, counts = np.unique(np.hstack([f.y for f in folds]), return_counts=True)
         self.ties = targets[counts > 1]
 
@@ -72,11 +74,16 @@ class Calibration:
     ) -> dict[str, tuple[int, FloatArray]]:
         """Map each stratum that cannot bound some levels to its size, and those."""
         found = {}
-        for name, own, rows in self._by_stratum(context):
+        for name, stratum, rows in self._by_stratum(context):
             heaviest = context["ratio"][rows].max(keepdims=True)
-            is_bounded = [bool(own and own.is_bounded(t, heaviest)[0]) for t in levels]
+            is_bounded = [
+                bool(stratum and stratum.is_bounded(t, heaviest)[0]) for t in levels
+            ]
             if not all(is_bounded):
-                found[name] = own.n_rows if own else 0, levels[~np.array(is_bounded)]
+                found[name] = (
+                    stratum.n_rows if stratum else 0,
+                    levels[~np.array(is_bounded)],
+                )
         return found
 
     def bounds(
@@ -101,10 +108,10 @@ class Calibration:
         )
         signs = np.where(swept < 0.5, 1, -1)
         bounds = np.tile(-signs * np.inf, (len(context), 1))
-        for _, own, rows in self._by_stratum(context):
-            for i, anchor in enumerate(self._anchors_of(swept) if own else []):
+        for _, stratum, rows in self._by_stratum(context):
+            for i, anchor in enumerate(self._anchors_of(swept) if stratum else []):
                 centres, sign = shifts[anchor, rows], int(signs[i])
-                bound = own.bound(
+                bound = stratum.bound(
                     swept[i],
                     anchor,
                     sign,

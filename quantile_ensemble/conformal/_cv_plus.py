@@ -6,12 +6,12 @@ import numpy as np
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Folds, Jobs, Verbosity
-from quantile_ensemble._interop.fitting import is_ours
+from quantile_ensemble._interop.contract import is_ours
 from quantile_ensemble._interop.parts import ready_to_fit
 from quantile_ensemble._interop.wrappers import is_frozen
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._splits import draw_folds
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.splits import draw_folds
 from quantile_ensemble._typing import Split
 from quantile_ensemble.conformal._base import ConformalRegressor
 from quantile_ensemble.stacking._cross_fit import Fit, Plan, cross_fit, forecast
@@ -30,9 +30,9 @@ class CQRCVPlus(ConformalRegressor):
     practice near 1 - α (Barber et al., 2021). A level that the rows cannot bound is
     infinite, with a warning.
 
-    Around a bare stack and with three or more folds, these folds replace the stack's
-    own ``cv`` and the stacks share their members' fits. Any other model is cloned
-    whole.
+    Around a stack, with three or more folds, these folds replace the stack's own
+    ``cv``. A member from another library is then fitted once for the two stacks that
+    need the same fit. Any other model, or a stack in a wrapper, is cloned whole.
 
     Parameters
     ----------

@@ -6,17 +6,17 @@ from typing import Any
 import numpy as np
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
-from quantile_ensemble._estimator.parameters import Count, Function, Part
-from quantile_ensemble._interop.fitting import fit_model
+from quantile_ensemble._estimator.parameters import Count, Function, OpenUnit
+from quantile_ensemble._interop.contract import fit_part
 from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.order_statistics import rows_needed
 from quantile_ensemble._random import draw_seed, make_generator
+from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.cells import factorize
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.readers import warn_user
-from quantile_ensemble._tables.splits import holdouts
 from quantile_ensemble._typing import FloatArray, Rows, Split
+from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.conformal._base import ConformalRegressor
 from quantile_ensemble.conformal._ranks import effective_rows
 from quantile_ensemble.stacking._cross_fit import Fit, forecast
@@ -62,14 +62,14 @@ class SplitCQR(ConformalRegressor):
     (3, 2)
     """
 
-    calibration_size: Part | Count | None = None
+    calibration_size: OpenUnit | Count | None = None
     density_ratio: Function | None = None
 
     def _density_ratio(self) -> Any:
         return self.density_ratio
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
-        is_weighted = data.sample_weight is not None and data.copies is None
+        is_weighted = data.sample_weight is not None and data.counts is None
         if self.density_ratio is not None and is_weighted and np.ptp(data.weight):
             raise ValueError(
                 "density_ratio with sample_weight has no guarantee, since a new row's "
@@ -90,7 +90,7 @@ class SplitCQR(ConformalRegressor):
             )
         if self.density_ratio is not None:
             _check_shift(data.X.context["ratio"][test])
-        self.estimator_ = fit_model(model, data.take(train))
+        self.estimator_ = fit_part(model, data.take(train)).model
         q = forecast("estimator", self.estimator_, data.X.take(test), self.quantiles_)
         return self._calibrate(data, [(train, test)], [Fit(self.estimator_, q)])
 

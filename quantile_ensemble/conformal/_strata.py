@@ -7,14 +7,14 @@ import numpy as np
 
 from quantile_ensemble._tables.cells import Cells, columns_of, factorize
 from quantile_ensemble._tables.containers import column_position
-from quantile_ensemble._tables.labels import MISSING_LABEL, Labels, guess_labels
+from quantile_ensemble._tables.kinds.categories import MISSING_CATEGORY, Categories
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._tables.vectors import check_vector
 from quantile_ensemble._typing import FloatArray
 
 
 class Strata:
-    """Names each row's stratum, whatever the case or the dtype of its labels."""
+    """Names each row's stratum, whatever the case or the dtype of its values."""
 
     def __init__(self, strata: Any, X: TypedTable) -> None:
         self.strata = strata
@@ -22,7 +22,7 @@ class Strata:
             wanted = strata if isinstance(strata, list | tuple) else [strata]
             self.strata = [_position(column, X.schema.columns) for column in wanted]
         columns = self._columns(X)
-        self.readers = [guess_labels(cells)[0] for cells in columns]
+        self.readers = [Categories.guess(cells, [])[0] for cells in columns]
         n_strata = len(set(self.names(X)))
         has_fractions = any(
             (np.nan_to_num(c.distinct.numbers) % 1).any() for c in columns
@@ -38,20 +38,22 @@ class Strata:
         """Return the name of each row's stratum."""
         parts = map(_spell, self._columns(X), self.readers)
         distinct, codes = factorize(list(zip(*parts, strict=True)))
-        names = [MISSING_LABEL if None in key else ", ".join(key) for key in distinct]
+        names = [
+            MISSING_CATEGORY if None in key else ", ".join(key) for key in distinct
+        ]
         return np.array(names, dtype=object)[codes]
 
     def _columns(self, X: TypedTable) -> list[Cells]:
         if not callable(self.strata):
             tables = (X.take_columns(slice(i, i + 1)).raw for i in self.strata)
             return [next(columns_of(table)) for table in tables]
-        labels = np.asarray(self.strata(X.raw))
-        if labels.ndim not in (1, 2) or len(labels) != X.shape[0]:
+        names = np.asarray(self.strata(X.raw))
+        if names.ndim not in (1, 2) or len(names) != X.shape[0]:
             raise ValueError(
-                f"strata must return one label for each of the {X.shape[0]} rows; got "
-                f"the shape {labels.shape}."
+                f"strata must return one name for each of the {X.shape[0]} rows; got "
+                f"the shape {names.shape}."
             )
-        return list(columns_of(labels.reshape(len(labels), -1)))
+        return list(columns_of(names.reshape(len(names), -1)))
 
 
 def density_ratios(function: Callable[..., Any], X: TypedTable) -> FloatArray:
@@ -71,10 +73,10 @@ def _position(column: Any, names: list[Any]) -> int:
     )
 
 
-def _spell(cells: Cells, reader: Labels) -> list[str | None]:
-    """Return each row's label as fit knew it, or else as it is, or None if missing."""
+def _spell(cells: Cells, reader: Categories) -> list[str | None]:
+    """Return each row's category as fit spelt it, if it did. None is missing."""
     codes = reader.read(cells, [])
-    labels = reader.spell(codes, None)
-    is_new = codes == len(reader.labels)
-    labels[is_new] = np.array(cells.distinct.spellings)[cells.distinct.codes[is_new]]
-    return labels.tolist()
+    names = reader.names(codes, None)
+    is_new = codes == len(reader.categories)
+    names[is_new] = np.array(cells.distinct.spellings)[cells.distinct.codes[is_new]]
+    return names.tolist()

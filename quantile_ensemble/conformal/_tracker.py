@@ -6,11 +6,15 @@ from typing import Any, ClassVar, NamedTuple, Self
 import numpy as np
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.forecast_checks import check_forecasts
 from quantile_ensemble._estimator.parameters import Positive
-from quantile_ensemble._interop.fitting import fit_model, is_ours
+from quantile_ensemble._estimator.rows import chunks, read_update
+from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._interop.contract import fit_part
 from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
-from quantile_ensemble._maths.forecasts import Forecasts, check_forecasts
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate, median_index
+from quantile_ensemble._postprocessing import Postprocessor
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Table
@@ -24,8 +28,8 @@ _TREND_ROWS = 30
 _LAG_ROWS = 200
 # What all the levels agree on can move faster than what each learns alone.
 _SHIFT_GAIN = 1.5
-# One wild outcome counts as an error of this many times the usual size.
-_WILDEST = 10
+# An outlier counts as at most an error of this many times the usual size.
+_MAX_ERROR_FACTOR = 10
 _LONGEST_BATCH = 20
 
 
@@ -53,8 +57,9 @@ class QuantileTracker(Wrapper):
     Parameters
     ----------
     estimator : estimator, default=None
-        The model, bare or wrapped. None means ``StackingQuantileRegressor()``. For a
-        frozen one, ``fit`` already tracks its rows, in order.
+        The model, which may be a Pipeline or a search. None means
+        ``StackingQuantileRegressor()``. For a frozen one,
+        ``fit`` already tracks its rows, in order.
     %(quantiles)s
     %(bounds)s
     learning_rate : float, default=0.06
@@ -113,20 +118,22 @@ class QuantileTracker(Wrapper):
         """
         if not hasattr(self, "estimator_"):
             return self.fit(X, y, sample_weight)
-        data = self._read_more(X, y, sample_weight, None)
+        self._check_parameters()
+        data = read_update(self, X, y, sample_weight, None)
         if issued is not None:
             y = np.zeros(len(data) if data.kept is None else len(data.kept))
             issued = check_forecasts(y, issued, self.quantiles_, sample_weight).q
         self._track(data, issued)
         return self
 
-    def _merges_copies(self) -> bool:
-        return not learns_nothing(self._configured())
+    def _traits(self) -> Traits:
+        is_stream = learns_nothing(self._configured())
+        return replace(super()._traits(), merges_duplicates=not is_stream)
 
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         model = ready_to_fit(self._configured(), rng, n_jobs=1)
-        self.estimator_ = fit_model(model, data)
-        self._inherit_bounds(self.estimator_)
+        self.estimator_, _, postprocessor = fit_part(model, data)
+        self._model_shape_ = postprocessor and postprocessor.shape
         few = data.thinned(500)
         q = self._forecast(few.X)
         # A model may fit its own rows exactly, but then its width tells its errors.
@@ -136,30 +143,36 @@ class QuantileTracker(Wrapper):
         if learns_nothing(model):
             self._track(data, None)
 
-    def _conclude(self, data: Data, held_out: Forecasts | None) -> None:
-        super()._conclude(data, held_out)
-        own = self.estimator_._law_ if is_ours(self.estimator_) else self._law_
-        if np.array_equal(own.knots[[0, -1]], self._law_.knots[[0, -1]]):
-            self._law_ = replace(self._law_, tails=own.tails)
-        self._law_ = replace(self._law_, ends=(-np.inf, np.inf))  # Those may drift too.
+    def _fit_postprocessor(
+        self, data: Data, held_out: Forecasts | None, traits: Traits
+    ) -> Postprocessor:
+        fitted = super()._fit_postprocessor(data, held_out, traits)
+        shape, learned = fitted.shape, self._model_shape_
+        if learned and np.array_equal(learned.knots[[0, -1]], shape.knots[[0, -1]]):
+            shape = replace(shape, tails=learned.tails)
+        shape = replace(shape, ends=(-np.inf, np.inf))  # Those may drift too.
+        return replace(fitted, shape=shape).within(self._model_bounds())
 
     def _track(self, data: Data, issued: FloatArray | None) -> None:
         levels, (shape, scale, shift, trend, lag, _) = self.quantiles_, self._state_
         # Misses are rare in the tails, so each must move an offset further.
         rates = self.learning_rate / (2 * np.sqrt(levels * (1 - levels)))
         middle, weight = median_index(levels), data.weight
-        for rows, part in self._chunks(data.X):
+        for rows, part in chunks(data.X, len(levels)):
             for row, base in zip(rows, self._forecast(part), strict=True):
                 q, y = pava(base + shift + scale * shape), data.y[row]
                 error = abs(y - q[middle])
-                scale += (min(error, _WILDEST * scale or error) - scale) / _SCALE_ROWS
+                scale += (
+                    min(error, _MAX_ERROR_FACTOR * scale or error) - scale
+                ) / _SCALE_ROWS
                 steps = weight[row] * rates * (levels - (y < q)) * (y != q)
                 shape = shape + steps - steps.mean()
                 trend += scale * steps.mean() / _TREND_ROWS
                 shift += scale * steps.mean() * _SHIFT_GAIN + trend
                 if issued is not None:
                     lag += (
-                        np.clip(q[middle], *self._limits()) - issued[row, middle]
+                        np.clip(q[middle], *self._postprocessor().bounds)
+                        - issued[row, middle]
                     ) / _LAG_ROWS
         # The next batch, if it is like this one, is centred half a batch ahead.
         lead = trend * (min(len(data), _LONGEST_BATCH) - 1) / 2

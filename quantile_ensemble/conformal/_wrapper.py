@@ -1,15 +1,21 @@
 """What the conformal wrappers and the tracker share: one model, whose output moves."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
 from quantile_ensemble._estimator.parameters import (
     Regressor,
-    check_bounds,
 )
-from quantile_ensemble._interop.fitting import is_ours
-from quantile_ensemble._interop.parts import configure, needs_cells
+from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._interop.contract import (
+    check_part,
+    generator_of,
+    is_ours,
+    traits_of,
+)
+from quantile_ensemble._interop.parts import configure
 from quantile_ensemble._interop.predicting import fitted_levels
 from quantile_ensemble._interop.wrappers import innermost, is_frozen
 from quantile_ensemble._maths.levels import (
@@ -27,10 +33,7 @@ class Wrapper(MetaRegressor):
 
     estimator: Regressor | None = None
 
-    # Moving a calibrated quantile onto an atom could move it inward.
-    _blurs_atoms = False
-
-    def _part(self, name: str) -> Estimator:
+    def _param_or_default(self, name: str) -> Estimator:
         value = getattr(self, name)
         return (
             StackingQuantileRegressor()
@@ -40,33 +43,32 @@ class Wrapper(MetaRegressor):
 
     def _configured(self) -> Estimator:
         levels = None if self.quantiles is None else check_grid(self.quantiles)
-        return configure(self._part("estimator"), levels)
+        return configure(self._param_or_default("estimator"), levels)
 
-    def _grid(self) -> FloatArray:
+    def _levels_to_fit(self) -> FloatArray:
         model = self._configured()
-        inner = innermost(model)
         if self.quantiles is not None:
-            return super()._grid()
-        if is_frozen(model):
-            return fitted_levels(model)
-        if isinstance(inner, BaseQuantileRegressor):
-            return inner._grid()
-        return check_grid(getattr(inner, "quantiles", None))
+            return super()._levels_to_fit()
+        return (
+            fitted_levels(model) if is_frozen(model) else check_part(innermost(model))
+        )
 
     def _generator(self) -> np.random.Generator:
         """Fall back on the model's seed, so that it makes the whole repeatable."""
-        inner = innermost(self._part("estimator"))
+        inner = innermost(self._param_or_default("estimator"))
         if self.random_state is None and isinstance(inner, BaseQuantileRegressor):
-            return inner._generator().spawn(1)[0]
+            return generator_of(inner).spawn(1)[0]
         return super()._generator()
 
-    def _needs_cells(self) -> bool:
-        return needs_cells(self._configured())
+    def _traits(self) -> Traits:
+        return replace(
+            super()._traits(),
+            reads_columns=traits_of(self._configured()).reads_columns,
+            # Moving a calibrated quantile onto a point mass could move it inward.
+            snaps_to_point_masses=False,
+        )
 
-    def _limits(self) -> tuple[float, float]:
-        (low, high), (own_low, own_high) = super()._limits(), self._model_limits_
-        return max(low, own_low), min(high, own_high)
-
-    def _inherit_bounds(self, model: Estimator) -> None:
-        # A wrapped model's bounds may be in other units.
-        self._model_limits_ = check_bounds(model.bounds if is_ours(model) else None)
+    def _model_bounds(self) -> Any:
+        # The bounds of a model in a Pipeline or the like may be in other units.
+        model = self._param_or_default("estimator")
+        return model.bounds if is_ours(model) else None

@@ -8,8 +8,9 @@ import numpy as np
 
 from quantile_ensemble._tables.cells import MARKERS, Cells, cells_of
 from quantile_ensemble._tables.containers import as_frame
-from quantile_ensemble._tables.dates import DAY, guess_dates
-from quantile_ensemble._tables.numbers import Numbers
+from quantile_ensemble._tables.identifiers import normalize_code
+from quantile_ensemble._tables.kinds.dates import DAY, Dates
+from quantile_ensemble._tables.kinds.numbers import Numbers
 from quantile_ensemble._typing import FloatArray, Rows, Table
 
 MODEL_NAMES = ("model_id", "model")
@@ -55,11 +56,11 @@ class LongTable:
 
     def days(self, name: str) -> Key:
         """Read dates as days since 1970, with NaN for a missing one."""
-        cells, doubts = self._cells(name), list[str]()
-        guess = guess_dates(_distinct_cells(cells), doubts)
-        if guess is None or doubts:
-            cure = f"{cells.title} must hold dates, such as 2024-01-31."
-            raise ValueError(doubts[0] if doubts else cure)
+        cells, warnings = self._cells(name), list[str]()
+        guess = Dates.guess(_distinct_cells(cells), warnings)
+        if guess is None or warnings:
+            advice = f"{cells.title} must hold dates, such as 2024-01-31."
+            raise ValueError(warnings[0] if warnings else advice)
         return _key(cells, np.floor(guess[1] / DAY))
 
     def levels(self, name: str) -> Key:
@@ -92,19 +93,16 @@ class LongTable:
 def combine(codes: Sequence[np.ndarray]) -> tuple[Rows, Rows]:
     """Return each row's place among the distinct combinations, and a row of each."""
     joint = np.zeros(len(codes[0]), dtype=np.int64)
-    for own in codes:
-        if int(joint.max(initial=0)) * (int(own.max(initial=0)) + 1) > 2**61:
+    for column in codes:
+        if int(joint.max(initial=0)) * (int(column.max(initial=0)) + 1) > 2**61:
             joint = np.unique(joint, return_inverse=True)[1]
-        joint = joint * (int(own.max(initial=0)) + 1) + own
+        joint = joint * (int(column.max(initial=0)) + 1) + column
     _, rows, numbers = np.unique(joint, return_index=True, return_inverse=True)
     return numbers, rows
 
 
 def _plain(text: str) -> str:
-    if text in MARKERS:
-        return ""
-    digits = text.removesuffix(".0")
-    return str(int(digits)) if digits.removeprefix("-").isdecimal() else text
+    return "" if text in MARKERS else normalize_code(text)
 
 
 def _a_row_of_each(cells: Cells) -> Rows:

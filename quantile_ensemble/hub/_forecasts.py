@@ -8,8 +8,8 @@ import narwhals.stable.v2 as nw
 import numpy as np
 
 from quantile_ensemble._maths.levels import fill_levels
-from quantile_ensemble._tables.readers import warn_user
 from quantile_ensemble._typing import FloatArray, Rows, Table
+from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.hub._columns import (
     DATE_NAMES,
     MODEL_NAMES,
@@ -40,11 +40,11 @@ class Target:
             self.tasks.searchsorted(tasks, side) for side in ("left", "right")
         )
         places = np.repeat(np.arange(len(tasks)), stops - starts)
-        own = np.arange(len(places)) + (stops - np.cumsum(stops - starts))[places]
-        is_wanted = np.isin(self.models[own], models)
+        rows = np.arange(len(places)) + (stops - np.cumsum(stops - starts))[places]
+        is_wanted = np.isin(self.models[rows], models)
         result = np.full((len(tasks), len(models), len(self.levels)), np.nan)
-        own, places = own[is_wanted], places[is_wanted]
-        result[places, models.searchsorted(self.models[own])] = self.q[own]
+        rows, places = rows[is_wanted], places[is_wanted]
+        result[places, models.searchsorted(self.models[rows])] = self.q[rows]
         return result
 
 
@@ -77,7 +77,7 @@ class HubForecasts:
         self.dates, self.ends = (self.column(name) for name in dates)
         if np.isnan(self.dates).any():
             raise ValueError(
-                f"{self.date_column!r} of forecasts has gaps. Fill them in."
+                f"{self.date_column!r} of forecasts has missing values. Fill them in."
             )
         self.models = table.labels(self.model_column, exact=True)
         self.levels = table.levels("output_type_id")
@@ -94,7 +94,7 @@ class HubForecasts:
         return self.keys[name].values[self.keys[name].codes]
 
     def targets(self) -> Iterator[Target]:
-        """Yield the forecasts of each target, which has its own levels and weights."""
+        """Yield the forecasts of each target, which has its rows levels and weights."""
         has_value, codes = ~np.isnan(self.values), self.target_key.codes[self.row_tasks]
         if len(
             silent := np.setdiff1d(
@@ -120,7 +120,9 @@ class HubForecasts:
     def _target(self, code: int, rows: Rows) -> Target:
         tasks, models = self.row_tasks[rows], self.models.codes[rows]
         level_codes, columns = np.unique(self.levels.codes[rows], return_inverse=True)
-        sizes = [np.count_nonzero(np.bincount(own)) for own in (tasks, models, columns)]
+        sizes = [
+            np.count_nonzero(np.bincount(codes)) for codes in (tasks, models, columns)
+        ]
         if np.prod(sizes, dtype=float) > MAX_CELLS:
             raise ValueError(
                 "{:,} tasks by {:,} models by {:,} levels are past the limit of {:,} "

@@ -4,8 +4,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantile_ensemble._tables.readers import warn_user
 from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.hub._columns import LongTable, combine
 from quantile_ensemble.hub._forecasts import HubForecasts
 

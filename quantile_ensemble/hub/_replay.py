@@ -4,21 +4,24 @@ from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
+from sklearn.utils import get_tags
 from tqdm import tqdm
 
-from quantile_ensemble._interop.fitting import impose, unfitted_copy
+from quantile_ensemble._estimator.parameters import check_bounds
+from quantile_ensemble._interop.contract import check_part
+from quantile_ensemble._interop.copying import set_known_params, unfitted_copy
 from quantile_ensemble._maths.levels import median_index
-from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
-from quantile_ensemble.aggregators import _gaps
+from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.aggregators._online import OnlineAggregator
+from quantile_ensemble.aggregators._shares import as_table, model_shares
 from quantile_ensemble.hub._forecasts import HubForecasts, Target
 from quantile_ensemble.hub._outcomes import Outcomes, match_outcomes
 
 # An aggregator without partial_fit is refitted on the outcomes of so many dates.
 _WINDOW = 12
-_LEAST_TASKS = 10
+_MIN_TASKS = 10
 
 
 def ensemble(
@@ -78,7 +81,7 @@ def ensemble(
         raise TypeError(
             f"aggregator must be one of this package's; got {aggregator!r}."
         )
-    aggregator._check_parameters()
+    check_part(aggregator)
     hub = HubForecasts(forecasts)
     outcomes, targets = match_outcomes(hub, observed), list(hub.targets())
     n_steps = sum(len(np.unique(hub.dates[target.tasks])) for target in targets)
@@ -130,7 +133,7 @@ class _Replay:
             seen_negative |= bool((self.y[news] < 0).any())
             seen_fraction |= bool((self.y[news] % 1).any())
             forecasts = self.target.dense(tasks, self.models)
-            is_active = np.atleast_1d(_gaps.is_present(forecasts).any(axis=0))
+            is_active = np.atleast_1d(_missing.is_present(forecasts).any(axis=0))
             if hasattr(self.aggregator, "partial_fit"):
                 model, columns = self._update(news, period), np.ones_like(is_active)
             else:
@@ -150,48 +153,46 @@ class _Replay:
             forecasts = self.target.dense(news, self.models)
             self.online = self.online or self._configured(len(self.models))
             periods = np.full(len(news), period)
-            self.online.partial_fit(_table(forecasts), self.y[news], groups=periods)
+            self.online.partial_fit(as_table(forecasts), self.y[news], groups=periods)
         return self.online
 
     def _refit(self, recent: Rows, now: FloatArray, is_active: np.ndarray) -> Estimator:
         model = self._configured(int(is_active.sum()))
-        if model._is_static:
-            return model.fit(_table(now[:, is_active]))
+        if not get_tags(model).target_tags.required:
+            return model.fit(as_table(now[:, is_active]))
         forecasts = self.target.dense(recent, self.models[is_active])
-        is_useful = _gaps.is_present(forecasts).any(axis=1)
-        if is_useful.sum() < _LEAST_TASKS:
+        is_useful = _missing.is_present(forecasts).any(axis=1)
+        if is_useful.sum() < _MIN_TASKS:
             return None
         if getattr(model, "n_factors", "auto") != "auto":
-            impose(model, n_factors=min(model.n_factors, model.n_models))
-        return model.fit(_table(forecasts[is_useful]), self.y[recent[is_useful]])
+            set_known_params(model, n_factors=min(model.n_factors, model.n_models))
+        return model.fit(as_table(forecasts[is_useful]), self.y[recent[is_useful]])
 
     def _configured(self, n_models: int) -> Estimator:
         model = unfitted_copy(self.aggregator)
-        impose(model, quantiles=self.target.levels, n_models=n_models)
+        set_known_params(model, quantiles=self.target.levels, n_models=n_models)
         if getattr(model, "random_state", 0) is None:
-            impose(model, random_state=0)  # So that a replay can be repeated.
+            set_known_params(model, random_state=0)  # So that a replay can be repeated.
         return model
 
     def _predict(
         self, model: Estimator, forecasts: FloatArray
     ) -> tuple[FloatArray, FloatArray]:
-        present = _gaps.is_present(forecasts)
+        present = _missing.is_present(forecasts)
         if model is None:  # Nothing is known yet.
-            q = np.clip(_gaps.median(forecasts), *self.aggregator._limits())
-            return q, _gaps.renormalize(1.0, present).mean(axis=0)
-        X = _table(forecasts)
-        return model.predict_quantiles(X), model._shares(X).mean(axis=0)
-
-
-def _table(forecasts: FloatArray) -> TypedTable:
-    return TypedTable.of_encoded(forecasts.reshape(len(forecasts), -1))
+            q = np.clip(
+                _missing.median(forecasts), *check_bounds(self.aggregator.bounds)
+            )
+            return q, _missing.renormalize(1.0, present).mean(axis=0)
+        q = model.predict_quantiles(as_table(forecasts))
+        return q, model_shares(model, forecasts).mean(axis=0)
 
 
 def _look_positive(
     forecasts: FloatArray, levels: FloatArray, seen_fraction: bool
 ) -> bool:
     """Tell whether a target with no negative outcome so far is a count or an amount."""
-    consensus = _gaps.median(forecasts)
+    consensus = _missing.median(forecasts)
     return bool((consensus[:, 0 if seen_fraction else median_index(levels)] >= 0).all())
 
 

@@ -5,8 +5,8 @@ from scipy.sparse import csr_array
 
 from quantile_ensemble._maths.forecasts import Forecasts, pinball
 from quantile_ensemble._maths.levels import interval_levels, is_among
-from quantile_ensemble._tables.readers import warn_user
 from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.hub._forecasts import HubForecasts, Target
 from quantile_ensemble.hub._outcomes import match_outcomes
 
@@ -100,9 +100,9 @@ def _score_target(
             if is_among(levels, ends := interval_levels(coverage)).all():
                 is_covered = seen.at(ends).is_covered()
                 scores[name] = np.bincount(models, is_covered, n_models) / counts
-    own = np.unique(target.models)
-    own = own[np.argsort(relative[own], kind="stable")]
+    ranked = np.unique(target.models)
+    ranked = ranked[np.argsort(relative[ranked], kind="stable")]
     columns = {
-        name: values[own] for name, values in (scores | {"n_tasks": counts}).items()
+        name: values[ranked] for name, values in (scores | {"n_tasks": counts}).items()
     }
-    return {"model": own, "target": np.full(len(own), target.code), **columns}
+    return {"model": ranked, "target": np.full(len(ranked), target.code), **columns}

@@ -6,11 +6,11 @@ from typing import Any, Self
 import numpy as np
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.forecast_checks import check_forecasts, check_interval
 from quantile_ensemble._estimator.parameters import Count, check_value
 from quantile_ensemble._interop.predicting import fitted_levels, predict_quantiles
-from quantile_ensemble._maths.forecasts import check_forecasts, check_interval
 from quantile_ensemble._maths.levels import interval_levels
-from quantile_ensemble._tables.labels import MISSING_LABEL
+from quantile_ensemble._tables.kinds.categories import MISSING_CATEGORY
 from quantile_ensemble._tables.vectors import check_pairing
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
 from quantile_ensemble.inspection._parts import strata_of
@@ -240,7 +240,7 @@ class CoverageDisplay:
         ----------
         %(predictions)s
         feature : array-like of shape (n_samples,)
-            Numbers, times or labels.
+            Numbers, times or categories.
         feature_name : str, default=None
             The label of the horizontal axis.
         %(binning)s
@@ -269,9 +269,9 @@ class CoverageDisplay:
             ax.bar(positions, high - low, bottom=low, **_BAND)
             ax.axhline(self.coverage, **_IDEAL)
         [points] = ax.plot(positions, self.observed, "o", label=as_text(self.name))
-        reach = 1.96 * self.standard_errors
+        half_width = 1.96 * self.standard_errors
         ax.errorbar(
-            positions, self.observed, reach, fmt="none", color=points.get_color()
+            positions, self.observed, half_width, fmt="none", color=points.get_color()
         )
         ax.set_xticks(positions, list(map(as_text, self.bins)), fontsize="small")
         ax.set(
@@ -289,10 +289,10 @@ def _has_band(ax: Any) -> bool:
 
 
 def _bin(values: np.ndarray, n_bins: int) -> tuple[Rows, list[str]]:
-    """Give each label a bin, and cut numbers or dates into bins of like size."""
+    """Give each category a bin, and cut numbers or dates into bins of like size."""
     if values.dtype == object:
-        labels, codes = np.unique(values, return_inverse=True)
-        return codes, list(labels)
+        categories, codes = np.unique(values, return_inverse=True)
+        return codes, list(categories)
     is_missing = np.isnan(values)
     ordered = np.sort(values[~is_missing])
     edges = np.unique(ordered)
@@ -307,7 +307,7 @@ def _bin(values: np.ndarray, n_bins: int) -> tuple[Rows, list[str]]:
 
 def _describe(values: np.ndarray) -> str:
     if np.isnan(values[0]):
-        return MISSING_LABEL
+        return MISSING_CATEGORY
     ends = np.unique([values.min(), values.max()])
     is_date = values.dtype.kind == "M"
     return "\nto ".join(

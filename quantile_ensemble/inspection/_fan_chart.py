@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.forecast_checks import check_forecasts
 from quantile_ensemble._interop.predicting import predict_quantiles
-from quantile_ensemble._maths.forecasts import check_forecasts
 from quantile_ensemble._maths.levels import interval_levels
 from quantile_ensemble._tables.vectors import check_pairing
 from quantile_ensemble._typing import Estimator, FloatArray, Table

@@ -41,7 +41,7 @@ def leaderboard(
     Parameters
     ----------
     model : estimator
-        A fitted stack, bare or wrapped.
+        A fitted stack, alone or in a wrapper.
     X : table of shape (n_samples, n_features)
         Rows that the model has not seen.
     y : array-like of shape (n_samples,)

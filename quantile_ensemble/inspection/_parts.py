@@ -1,5 +1,6 @@
 """Find the stack, or the strata, inside a fitted model."""
 
+from quantile_ensemble._estimator.rows import check_rows
 from quantile_ensemble._interop.wrappers import innermost, layers, reach_final_step
 from quantile_ensemble._tables.cells import Cells
 from quantile_ensemble._typing import Estimator, Table
@@ -22,5 +23,5 @@ def strata_of(model: Estimator, X: Table) -> Cells:
         return strata_of(inner[0], X)
     if getattr(final, "strata", None) is None:
         raise ValueError("The model has no strata: pass the feature to bin by.")
-    table = final._check_rows(X)
+    table = check_rows(final, X)
     return Cells("stratum", final._strata_.names(table), is_categorical=True)

@@ -8,10 +8,9 @@ from scipy.stats import binom
 
 from quantile_ensemble._tables.cells import Cells, columns_of
 from quantile_ensemble._tables.containers import check_table, column_position
-from quantile_ensemble._tables.labels import MISSING_LABEL, Labels
-from quantile_ensemble._tables.readers import warn_user
-from quantile_ensemble._tables.schema import guess_column
+from quantile_ensemble._tables.kinds import guess_column
 from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._warnings import warn_user
 
 
 def import_extra(name: str) -> Any:
@@ -63,13 +62,10 @@ def read_feature(values: Any, n_rows: int) -> np.ndarray:
         values = Cells("feature", np.asarray(values), is_categorical, "feature")
     if values.values.shape != (n_rows,):
         raise ValueError(f"feature must have one value for each of the {n_rows} rows.")
-    doubts: list[str] = []
-    reader, read = guess_column(values, doubts)
-    for doubt in doubts:
-        warn_user(doubt)
-    if isinstance(reader, Labels):
-        return reader.spell(read, MISSING_LABEL)
-    return (1000 * read).astype("datetime64[ms]") if reader.kind == "date" else read
+    warnings: list[str] = []
+    reader, read = guess_column(values, warnings)
+    warn_user(*warnings)
+    return reader.for_display(read)
 
 
 def sampling_band(share: Any, n_rows: Any) -> FloatArray:

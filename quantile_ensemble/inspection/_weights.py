@@ -66,7 +66,7 @@ class WeightsDisplay:
         Parameters
         ----------
         estimator : estimator
-            A stack or an aggregator, bare or wrapped.
+            A stack or an aggregator, alone or in a wrapper.
         X : table of shape (n_samples, n_features), default=None
             The row at which to show local weights, or rows to average them over.
         %(heatmap)s

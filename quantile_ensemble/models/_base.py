@@ -1,4 +1,4 @@
-"""What the models but the forests share: they learn in standard units."""
+"""What all base models except the forests share: they learn in standard units."""
 
 from abc import abstractmethod
 from dataclasses import dataclass, replace
@@ -9,18 +9,18 @@ import numpy as np
 from quantile_ensemble._estimator.parameters import Seed
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._preprocessing.target import Targets, TargetTransform
+from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.encoding import TableEncoder
-from quantile_ensemble._tables.splits import inner_folds
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.base import BaseQuantileRegressor
-from quantile_ensemble.models._target import Targets, TargetTransform
 
 _N_FOLDS = 5
 
 
-class HeldOut(NamedTuple):
+class StandardForecasts(NamedTuple):
     """Forecasts, in standard units, of rows that were held out."""
 
     rows: Rows
@@ -48,21 +48,18 @@ class StandardizedRegressor(BaseQuantileRegressor):
     def _make_encoder(self) -> TableEncoder:
         return TableEncoder()
 
-    def _shares_folds(self, n_folds: int) -> bool:
-        return True
-
     def _folds(self, data: Data, rng: np.random.Generator) -> list[Split]:
         return data.folds or inner_folds(_N_FOLDS, data, rng)
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
-        known = levels if self._knows_any_level else self.quantiles_
+        known = levels if self._traits().exact_levels else self.quantiles_
         q = self._predict_standardized(self._encoder_.transform(X), known)
         return interpolate(self._target_.invert(q), known, levels)
 
     @abstractmethod
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> HeldOut | None:
+    ) -> StandardForecasts | None:
         """Learn from encoded rows, and return any forecasts of held-out ones."""
 
     @abstractmethod

@@ -14,18 +14,23 @@ from quantile_ensemble._estimator.parameters import (
     Jobs,
     NonNegative,
     Positive,
-    Several,
-    Share,
+    TwoOrMore,
+    UnitAboveZero,
     resolve_auto,
 )
-from quantile_ensemble._maths.levels import empirical_quantiles, interpolate, span
+from quantile_ensemble._estimator.traits import ANY_FOLD_COUNT, Traits
+from quantile_ensemble._maths.levels import (
+    empirical_quantiles,
+    interpolate,
+    subsample_levels,
+)
+from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.encoding import TableEncoder
 from quantile_ensemble._typing import FloatArray, Split
-from quantile_ensemble.models._base import HeldOut, StandardizedRegressor
+from quantile_ensemble.models._base import StandardForecasts, StandardizedRegressor
 from quantile_ensemble.models._spread import Spread
-from quantile_ensemble.models._target import Targets
 
 _N_ANCHORS = 9
 _PATIENCE = 15
@@ -46,16 +51,16 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         stop early. "per_level" boosts the pinball loss at every level, as in the paper.
     %(unskew)s
     n_estimators : int or "auto", default="auto"
-        The most trees in a booster. "auto" is 100 for "per_level", else 400, and
-        200 from 5,000 rows up.
+        The maximum number of trees in a booster. "auto" is 100 for "per_level", else
+        400, and 200 from 5,000 rows up.
     learning_rate : float, default=0.12
         The shrinkage of each tree.
     num_leaves : int or "auto", default="auto"
-        The most leaves in a tree. "auto" grows with the number of rows.
+        The maximum number of leaves in a tree. "auto" grows with the number of rows.
     min_child_samples : int or "auto", default="auto"
-        The least rows in a leaf. "auto" grows with the number of rows.
+        The minimum number of samples in a leaf. "auto" grows with the number of rows.
     min_child_weight : float, default=1e-3
-        The least summed Hessian in a leaf.
+        The minimum sum of the Hessian in a leaf.
     subsample : float, default=1.0
         The share of rows that each tree sees.
     colsample_bytree : float, default=1.0
@@ -78,28 +83,27 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     strategy: Literal["residual", "per_level"] = "residual"
     n_estimators: Count | Auto = "auto"
     learning_rate: Positive = 0.12
-    num_leaves: Several | Auto = "auto"
+    num_leaves: TwoOrMore | Auto = "auto"
     min_child_samples: Count | Auto = "auto"
     min_child_weight: NonNegative = 1e-3
-    subsample: Share = 1.0
-    colsample_bytree: Share = 1.0
+    subsample: UnitAboveZero = 1.0
+    colsample_bytree: UnitAboveZero = 1.0
     reg_alpha: NonNegative = 0.0
     reg_lambda: NonNegative = 0.0
     n_jobs: Jobs = None
 
-    _cost = 4
-
     def _make_encoder(self) -> TableEncoder:
         return TableEncoder(for_trees=True)
 
-    def _shares_folds(self, n_folds: int) -> bool:
-        return self.strategy == "residual"
+    def _traits(self) -> Traits:
+        has_folds = self.strategy == "residual"
+        return Traits(relative_cost=4, fold_counts=ANY_FOLD_COUNT if has_folds else ())
 
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> HeldOut | None:
+    ) -> StandardForecasts | None:
         settings = self._settings(len(data), draw_seed(rng))
-        y = data.y if self.strategy == "per_level" else targets.tame
+        y = data.y if self.strategy == "per_level" else targets.clipped
         table = lgb.Dataset(data.X, y, weight=data.weight, params=settings)
         self._mean_boosters_: list[lgb.Booster] = []
         if self.strategy == "per_level":
@@ -113,7 +117,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         shapes = self._fit_residuals(residuals, folds, settings)
         q = mean[:, None] + spread[:, None] * np.sort(shapes)
         q = interpolate(q, self._anchors_, self.quantiles_)
-        return HeldOut(np.arange(len(data)), q, self.quantiles_)
+        return StandardForecasts(np.arange(len(data)), q, self.quantiles_)
 
     def _fit_per_level(self, table: lgb.Dataset, settings: dict[str, Any]) -> None:
         self._anchors_ = self.quantiles_
@@ -161,7 +165,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     ) -> FloatArray:
         """Boost each anchor on each half of the folds, and forecast the other half."""
         X, y, weight = residuals.X, residuals.y, residuals.weight
-        self._anchors_ = span(self.quantiles_, _N_ANCHORS)
+        self._anchors_ = subsample_levels(self.quantiles_, _N_ANCHORS)
         self._offsets_ = empirical_quantiles(y, self._anchors_, weight)
         settings = settings | {
             "num_leaves": 8,
@@ -174,13 +178,13 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         halves = [np.sort(np.hstack([test for _, test in folds[i::2]])) for i in (0, 1)]
         parts = [table.subset(rows.tolist()).construct() for rows in halves]
         self._quantile_boosters_, shapes = [], np.tile(self._offsets_, (len(y), 1))
-        for own, other in ((0, 1), (1, 0)):
+        for train, other in ((0, 1), (1, 0)):
             for level, offset in zip(self._anchors_, self._offsets_, strict=True):
                 for part in parts:
                     part.set_init_score(np.full(part.num_data(), offset))
                 booster = lgb.train(
                     settings | _pinball(level),
-                    parts[own],
+                    parts[train],
                     valid_sets=[parts[other]],
                     callbacks=[lgb.early_stopping(4, verbose=False)],
                 )

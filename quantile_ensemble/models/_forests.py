@@ -15,32 +15,32 @@ from quantile_ensemble._estimator.parameters import (
     Auto,
     Count,
     Jobs,
-    Part,
+    OpenUnit,
     Seed,
-    Several,
-    Share,
+    TwoOrMore,
+    UnitAboveZero,
     resolve_auto,
 )
-from quantile_ensemble._interop.fitting import fit_model, impose, is_ours, unfitted_copy
+from quantile_ensemble._estimator.traits import ANY_FOLD_COUNT, Traits
+from quantile_ensemble._interop.contract import fit_part, is_ours
+from quantile_ensemble._interop.copying import set_known_params, unfitted_copy
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.levels import extend, refine
+from quantile_ensemble._maths.levels import USUAL_ENDS, add_levels
+from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._preprocessing.outliers import clip_extreme_targets
+from quantile_ensemble._preprocessing.target import TargetTransform
 from quantile_ensemble._random import draw_seed
+from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.encoding import TableEncoder
-from quantile_ensemble._tables.splits import holdouts
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Rows
 from quantile_ensemble.base import BaseQuantileRegressor
 from quantile_ensemble.models._leaves import find_leaves, leaf_quantiles, leaf_weights
 from quantile_ensemble.models._packing import pack_forest, unpack_forest
-from quantile_ensemble.models._target import TargetTransform
 
 # Out-of-fold forecasts come from forests of this share of the trees.
 _FOLD_SHARE = 0.3
-_LEAST_ROWS_FOR_TAILS = 200
-# A target is pulled in if it is this many times too far, and no usual level needs it.
-_WILDEST = 4
-_WILD_SHARE = 0.005
+_MIN_ROWS_FOR_TAILS = 200
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -49,42 +49,46 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
 
     n_estimators: Count | Auto = "auto"
     max_depth: Count | None = None
-    min_samples_split: Several | Share = 2
-    min_samples_leaf: Count | Part | Auto = "auto"
-    max_features: Count | Share | Literal["sqrt", "log2", "auto"] | None = 1.0
+    min_samples_split: TwoOrMore | UnitAboveZero = 2
+    min_samples_leaf: Count | OpenUnit | Auto = "auto"
+    max_features: Count | UnitAboveZero | Literal["sqrt", "log2", "auto"] | None = 1.0
     bootstrap: bool = False
-    max_samples: Count | Share | None = None
+    max_samples: Count | UnitAboveZero | None = None
     n_jobs: Jobs = None
     random_state: Seed = None
 
     _forest_class: ClassVar[Any]
-    _blurs_atoms = False
-    _cost = 3
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
         if self.max_samples is not None and not self.bootstrap:
             raise ValueError("max_samples needs bootstrap=True.")
 
-    def _shares_folds(self, n_folds: int) -> bool:
-        return True
+    def _traits(self) -> Traits:
+        return Traits(
+            relative_cost=3,
+            fold_counts=ANY_FOLD_COUNT,
+            snaps_to_point_masses=False,  # Its quantiles are training targets already.
+            exact_levels=True,
+            outer_levels=tuple(USUAL_ENDS),
+        )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
         self._encoder_ = TableEncoder(for_trees=True)
         encoded = replace(data, X=self._encoder_.fit_transform(data, rng))
-        y, tame, _ = TargetTransform().fit_transform(encoded, False, rng)
+        y, _, clipped, _ = TargetTransform().fit_transform(encoded, False, rng)
         # Tied targets share a column, so a large leaf of ties is a single entry.
         self._targets_, columns = np.unique(
-            _without_wildest(data.y, y, tame), return_inverse=True
+            clip_extreme_targets(data.y, y, clipped), return_inverse=True
         )
-        encoded = replace(encoded, X=encoded.X.astype(np.float32), y=tame)
+        encoded = replace(encoded, X=encoded.X.astype(np.float32), y=clipped)
         self.forest_ = self._make_forest(data, rng)
         self._leaf_weights_ = _grow(self.forest_, encoded, columns)
-        if not data.folds and len(data) < _LEAST_ROWS_FOR_TAILS:
+        if not data.folds and len(data) < _MIN_ROWS_FOR_TAILS:
             return None
 
         folds = data.folds or holdouts(0.25, 1, data, rng)
-        q = np.empty((len(data), len(levels := extend(self.quantiles_))))
+        q = np.empty((len(data), len(levels := add_levels(self.quantiles_))))
         n_trees = math.ceil(_FOLD_SHARE * self.forest_.n_estimators)
         for train, test in folds:
             forest = clone(self.forest_).set_params(
@@ -97,9 +101,6 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             q[test] = self._targets_[leaf_quantiles(leaves, weights, levels)]
         rows = np.sort(np.concatenate([test for _, test in folds]))
         return Forecasts(data.y[rows], q[rows], levels, data.take(rows).sample_weight)
-
-    def _choose_knots(self, levels: FloatArray) -> FloatArray:
-        return refine(extend(levels))
 
     def _make_forest(self, data: Data, rng: np.random.Generator) -> Estimator:
         forest, is_small = self._forest_class(), len(data) < 5000
@@ -143,24 +144,16 @@ def _grow(forest: Estimator, data: Data, columns: Rows) -> csr_array:
     return leaf_weights(find_leaves(forest, data.X), columns, data.weight)
 
 
-def _without_wildest(y: FloatArray, scaled: FloatArray, tame: FloatArray) -> FloatArray:
-    """Pull in the very few targets that are too wild to pass on to their neighbours."""
-    is_wild = np.abs(scaled) > _WILDEST * np.abs(tame)
-    low, high = (
-        np.quantile(y, _WILD_SHARE, method="higher"),
-        -np.quantile(-y, _WILD_SHARE, method="higher"),
-    )
-    kept = y[~is_wild | ((low <= y) & (y <= high))]
-    return np.clip(y, kept.min(), kept.max())
-
-
 @with_shared_parameters
 @dataclass(eq=False, repr=False, kw_only=True)
 class RandomForestQuantileRegressor(ForestQuantileRegressor):
     """Quantiles of the training targets that share a random forest's leaves with a row.
 
     This is Meinshausen's estimate: each tree's leaf carries equal weight, spread over
-    all the training rows in it. Each half percent is exact.
+    all the training rows in it.
+
+    Quantiles are exact at the fitted levels and at 0.01, 0.015, ..., 0.99, and
+    interpolated between those.
 
     Parameters
     ----------
@@ -183,7 +176,9 @@ class RandomForestQuantileRegressor(ForestQuantileRegressor):
     (3, 99)
     """
 
-    max_features: Count | Share | Literal["sqrt", "log2", "auto"] | None = "auto"
+    max_features: Count | UnitAboveZero | Literal["sqrt", "log2", "auto"] | None = (
+        "auto"
+    )
     bootstrap: bool = True
 
     _forest_class = RandomForestRegressor
@@ -195,7 +190,10 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
     """Quantiles of the training targets that share extra trees' leaves with a row.
 
     This is Meinshausen's estimate on extremely randomized trees. By default, a
-    validation split chooses the size of their leaves. Each half percent is exact.
+    validation split chooses the size of their leaves.
+
+    Quantiles are exact at the fitted levels and at 0.01, 0.015, ..., 0.99, and
+    interpolated between those.
 
     Parameters
     ----------
@@ -227,7 +225,7 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
         split = holdouts(0.25, 1, data, rng)[0]
         train, test = (data.take(rng.permutation(rows)[:3000]) for rows in split)
         trial = unfitted_copy(self)
-        impose(
+        set_known_params(
             trial,
             n_estimators=30,
             quantiles=[0.1, 0.3, 0.5, 0.7, 0.9],
@@ -235,8 +233,8 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
         )
 
         def score(size: int) -> float:
-            impose(trial, min_samples_leaf=size)
-            fit_model(trial, train)
+            set_known_params(trial, min_samples_leaf=size)
+            fit_part(trial, train)
             return trial.score(
                 test.X if is_ours(trial) else test.X.raw, test.y, test.sample_weight
             )

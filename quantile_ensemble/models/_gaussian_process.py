@@ -1,15 +1,16 @@
 """Quantiles from a Gaussian process."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.utils.extmath import randomized_svd
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
-from quantile_ensemble._estimator.parameters import Auto, Count, Several, resolve_auto
+from quantile_ensemble._estimator.parameters import Auto, Count, TwoOrMore, resolve_auto
+from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._preprocessing.embedding import Logarithms
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._typing import FloatArray, Split
-from quantile_ensemble.models._embedding import Logarithms
 from quantile_ensemble.models._kernel import learn_kernel
 from quantile_ensemble.models._location_scale import LocationScaleRegressor
 from quantile_ensemble.models._posterior import ExactPosterior, NeighbourPosterior
@@ -40,9 +41,9 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         so that time and memory grow in step with the rows.
     max_kernel_rows : int or "auto", default="auto"
         The kernel is learned on at most this many rows, in blocks of up to 500.
-        "auto" is 1,000.
+        "auto" means 1,000, whatever the table's size.
     max_steps : int, default=25
-        The most steps of L-BFGS on the marginal likelihood.
+        The maximum number of steps of L-BFGS on the marginal likelihood.
     %(unskew)s
     %(random_state)s
 
@@ -60,10 +61,11 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     """
 
     max_exact_rows: Count = 3000
-    max_kernel_rows: Several | Auto = "auto"
+    max_kernel_rows: TwoOrMore | Auto = "auto"
     max_steps: Count = 25
 
-    _cost = 3
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), relative_cost=3)
 
     def _fit_moments(
         self,
@@ -90,8 +92,8 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         # So many length scales fit their rows' noise, which would shrink the spread.
         mean, variance = np.empty((2, len(y)))
         for train, test in folds:
-            own = self._learn_posterior(rows[train], y[train], weight[train], rng)
-            mean[test], variance[test] = own.predict(rows[test])
+            posterior = self._learn_posterior(rows[train], y[train], weight[train], rng)
+            mean[test], variance[test] = posterior.predict(rows[test])
         return mean, np.sqrt(variance)
 
     def _learn_posterior(

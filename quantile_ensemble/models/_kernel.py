@@ -11,7 +11,7 @@ from quantile_ensemble._typing import FloatArray
 
 # The spread of the log length scales around their mean, before any data.
 _LENGTH_PRIOR = 1.0
-_LEAST_NOISE = 1e-7
+_MIN_NOISE = 1e-7
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,7 +25,7 @@ class Kernel:
 
     def __call__(self, a: FloatArray, b: FloatArray) -> FloatArray:
         """Return the covariances of rows of shapes (..., n, d) and (..., m, d)."""
-        r = self._distances(a, b)
+        r = self.distances(a, b)
         covariance = np.exp(-r)
         covariance *= self.signal * (1 + r)
         covariance += (self.slope * a) @ b.swapaxes(-1, -2) + 1
@@ -38,10 +38,11 @@ class Kernel:
     def noisy(self, rows: FloatArray, weight: FloatArray) -> FloatArray:
         """Return the covariance of the targets, whose noise falls with their weight."""
         covariance, diagonal = self(rows, rows), np.arange(rows.shape[-2])
-        covariance[..., diagonal, diagonal] += self.noise / weight + _LEAST_NOISE
+        covariance[..., diagonal, diagonal] += self.noise / weight + _MIN_NOISE
         return covariance
 
-    def _distances(self, a: FloatArray, b: FloatArray) -> FloatArray:
+    def distances(self, a: FloatArray, b: FloatArray) -> FloatArray:
+        """Return the distances between rows, in length scales and times √3."""
         a, b = (rows * (np.sqrt(3) / self.length_scales) for rows in (a, b))
         squares = (-2 * a) @ b.swapaxes(-1, -2)
         squares += (a**2).sum(axis=-1)[..., :, None]
@@ -49,7 +50,7 @@ class Kernel:
         return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
 
-def factorize(covariance: FloatArray) -> FloatArray:
+def cholesky_factor(covariance: FloatArray) -> FloatArray:
     """Return the lower Cholesky factor, adding to the diagonal until there is one."""
     jitter = 1e-12 * np.trace(covariance) / len(covariance)
     while True:
@@ -76,7 +77,7 @@ def learn_kernel(
         loss = sum(value for value, _ in parts) + departure @ departure / 2
         return loss, sum(slope for _, slope in parts) + departure / _LENGTH_PRIOR
 
-    lowest = np.r_[np.full(n_columns, -4), -9, -16, np.log(_LEAST_NOISE)]
+    lowest = np.r_[np.full(n_columns, -4), -9, -16, np.log(_MIN_NOISE)]
     bounds = list(zip(lowest, np.r_[np.full(n_columns, 9), 9, 3, 2], strict=True))
     options = {"maxiter": max_iter, "maxfun": 2 * max_iter, "ftol": 1e-4}
     found = minimize(objective, start, jac=True, bounds=bounds, options=options)
@@ -87,13 +88,13 @@ def negative_log_likelihood(
     kernel: Kernel, rows: FloatArray, y: FloatArray, weight: FloatArray
 ) -> tuple[float, FloatArray]:
     """Return ½ yᵀK⁻¹y + ½ log |K|, and its gradient in the log hyperparameters."""
-    factor = factorize(kernel.noisy(rows, weight))
+    factor = cholesky_factor(kernel.noisy(rows, weight))
     alpha = cho_solve((factor, True), y, check_finite=False)
     loss = y @ alpha / 2 + np.log(factor.diagonal()).sum()
     inverse = dpotri(factor, lower=True)[0]
     # The gradient in any parameter is the sum of this times the kernel's derivative.
     pull = (inverse + np.tril(inverse, -1).T - np.outer(alpha, alpha)) / 2
-    r = kernel._distances(rows, rows)
+    r = kernel.distances(rows, rows)
     decayed = kernel.signal * np.exp(-r) * pull
     scaled = rows * (np.sqrt(3) / kernel.length_scales)
     lengths = 2 * (

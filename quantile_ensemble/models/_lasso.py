@@ -1,10 +1,11 @@
-"""The stack's linear member, for wide tables and sparse signals."""
+"""A linear model, for wide tables and sparse signals."""
 
 from dataclasses import dataclass
 
 import numpy as np
 from sklearn.linear_model import enet_path
 
+from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.models._location_scale import LocationScaleRegressor
 
@@ -16,11 +17,28 @@ _PATIENCE = 3
 _MAX_CELLS = 2**23
 
 
+@with_shared_parameters
 @dataclass(eq=False, repr=False, kw_only=True)
 class LassoQuantileRegressor(LocationScaleRegressor):
-    """A relaxed lasso (Meinshausen, 2007), tuned on the folds that it forecasts."""
+    """A relaxed lasso (Meinshausen, 2007), with the quantiles of held-out residuals.
 
-    _cost = 1
+    It suits wide tables with a sparse or linear signal. Cross-validation chooses the
+    penalty, and how far the selected coefficients are refitted without it.
+
+    Parameters
+    ----------
+    %(quantiles)s
+    %(bounds)s
+    %(unskew)s
+    %(random_state)s
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> LassoQuantileRegressor().fit(X, y).predict_interval(X[:3]).shape
+    (3, 2)
+    """
 
     def _fit_moments(
         self,
@@ -40,15 +58,19 @@ class LassoQuantileRegressor(LocationScaleRegressor):
             )
             for rows in [np.arange(len(y)), *(train for train, _ in folds)]
         ]
-        whole, best, least, best_step = paths[0], np.empty(0), np.inf, 0
+        whole, best, best_loss, best_step = paths[0], np.empty(0), np.inf, 0
         for step, penalty in enumerate(whole.top * np.logspace(0, -3, _N_PENALTIES)):
             candidates = [path.advance(penalty) for path in paths]
             means = np.empty((len(y), candidates[0].shape[1]))
-            for (_, test), own in zip(folds, candidates[1:], strict=True):
-                means[test] = features[test] @ own[1:] + own[0]
+            for (_, test), beta in zip(folds, candidates[1:], strict=True):
+                means[test] = features[test] @ beta[1:] + beta[0]
             losses = weight @ np.abs(y[:, None] - means)
-            if losses.min() < least:
-                least, best, best_step = losses.min(), means[:, losses.argmin()], step
+            if losses.min() < best_loss:
+                best_loss, best, best_step = (
+                    losses.min(),
+                    means[:, losses.argmin()],
+                    step,
+                )
                 self._coefficients_ = candidates[0][:, losses.argmin()]
             elif step - best_step >= _PATIENCE:
                 break  # The smallest penalties cost the most.
@@ -85,6 +107,7 @@ class _Path:
             check_input=False,
             tol=1e-3,
             max_iter=100_000,
+            random_state=0,  # Unused, but None would draw from NumPy's global state.
         )[1][:, 0]
         active, refitted = np.flatnonzero(self.solution), np.zeros(len(self.solution))
         gram = self.rows[:, active].T @ self.rows[:, active] + 0.1 * np.eye(len(active))

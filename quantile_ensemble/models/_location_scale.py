@@ -5,30 +5,34 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from quantile_ensemble._estimator.traits import ANY_FOLD_COUNT, Traits
 from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Split
-from quantile_ensemble.models._base import HeldOut, StandardizedRegressor
+from quantile_ensemble.models._base import StandardForecasts, StandardizedRegressor
 from quantile_ensemble.models._spread import Spread
-from quantile_ensemble.models._target import Targets
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
 class LocationScaleRegressor(StandardizedRegressor):
     """q(x; τ) = mean(x) + spread(x) · the τ-quantile of the standardized residuals."""
 
+    def _traits(self) -> Traits:
+        return Traits(fold_counts=ANY_FOLD_COUNT)
+
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> HeldOut:
-        folds, tame = self._folds(data, rng), replace(data, y=targets.tame)
-        mean, std = self._fit_moments(tame.X, tame.y, tame.weight, folds, rng)
+    ) -> StandardForecasts:
+        folds, clipped = self._folds(data, rng), replace(data, y=targets.clipped)
+        mean, std = self._fit_moments(clipped.X, clipped.y, clipped.weight, folds, rng)
         self._spread_ = Spread()
-        spread = self._spread_.fit_predict(tame, mean, std, folds)
+        spread = self._spread_.fit_predict(clipped, mean, std, folds)
         self._shape_ = _smooth_quantiles(
             (data.y - mean) / spread, self.quantiles_, data.weight
         )
         q = mean[:, None] + np.outer(spread, self._shape_)
-        return HeldOut(np.arange(len(data)), q, self.quantiles_)
+        return StandardForecasts(np.arange(len(data)), q, self.quantiles_)
 
     def _predict_standardized(
         self, features: FloatArray, levels: FloatArray

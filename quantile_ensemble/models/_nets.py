@@ -1,7 +1,10 @@
 """The three neural base models."""
 
 from abc import abstractmethod
+from collections.abc import Container
 from dataclasses import dataclass, replace
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
@@ -9,19 +12,31 @@ from torch import nn
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, NonNegative
+from quantile_ensemble._estimator.rows import check_rows
+from quantile_ensemble._estimator.traits import ANY_FOLD_COUNT, Traits
 from quantile_ensemble._maths.levels import (
+    add_levels,
     empirical_quantiles,
-    extend,
     interpolate,
     is_among,
-    span,
+    subsample_levels,
 )
+from quantile_ensemble._preprocessing.embedding import Embedding
+from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray, Rows
-from quantile_ensemble.models._base import HeldOut, StandardizedRegressor
-from quantile_ensemble.models._embedding import Embedding
-from quantile_ensemble.models._target import Targets
-from quantile_ensemble.models._trained import LayersMixin, NonCrossingMixin
+from quantile_ensemble._typing import FloatArray, Rows, Split
+from quantile_ensemble.models._base import StandardForecasts, StandardizedRegressor
+from quantile_ensemble.models._net_parameters import (
+    LayerParameters,
+    NonCrossingParameters,
+    TrainingParameters,
+    check_training,
+    make_isotonic,
+    make_loss,
+    make_mlp,
+)
+from quantile_ensemble.models._trainer import Task, Trainer
+from quantile_ensemble.nn._evaluation import evaluate
 from quantile_ensemble.nn._layers import MLP, select_copies
 from quantile_ensemble.nn._losses import GaussianLoss, SampledPinballLoss
 from quantile_ensemble.nn._networks import (
@@ -29,62 +44,109 @@ from quantile_ensemble.nn._networks import (
     QuantileNetwork,
     SimultaneousNetwork,
 )
-from quantile_ensemble.nn._training import evaluate
 
 # Rare segments count as this share of the rows, or the noise of the rest drowns them.
 _SEGMENT_SHARE = 0.1
 _N_ANCHORS = 17
 
 
+def _automatic_settings(n_rows: int, folds: list[Split] | None) -> dict[str, Any]:
+    """Return what "auto" stands for. These were tuned on ScoringBench's fold 0."""
+    settings = {
+        "margin": 0.01,
+        "n_copies": int(np.clip(3000 // n_rows, 1, 3)),
+        "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 256)),
+        "max_steps": int(np.clip(10 * np.sqrt(n_rows), 300, 5000)),
+        "validation_fraction": float(
+            np.clip(300 / n_rows, min(0.05, 5000 / n_rows), 0.2)
+        ),
+    }
+    if not folds:
+        return settings
+    # One fit stands for all the folds, and their mean allows noisier steps. The
+    # length is what the default stack can afford, tuned on ScoringBench's fold 0.
+    return settings | {
+        "n_copies": len(folds),
+        "batch_size": int(np.clip(np.sqrt(n_rows), 32, 256)),
+        "max_steps": int(min(750 + 6 * np.sqrt(n_rows), 5000)),
+    }
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
-class NetRegressor(LayersMixin, StandardizedRegressor):
-    """An MLP on the embedded table, with a head and a loss of the subclass's own."""
+class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
+    """An MLP on the embedded table. A subclass supplies the head and the loss."""
 
     n_bins: Count = 12
     whiten: bool = True
 
-    _cost = 2
+    def _check_parameters(self) -> None:
+        super()._check_parameters()
+        check_training(self)
 
-    def _shares_folds(self, n_folds: int) -> bool:
-        fits_folds = self.n_copies == "auto" or self.n_copies % n_folds == 0
-        return fits_folds and self.validation_fraction == "auto"
+    def _traits(self) -> Traits:
+        # Each copy trains without one fold, which is also its validation set.
+        counts: Container[int] = ANY_FOLD_COUNT
+        if self.validation_fraction != "auto":
+            counts = ()
+        elif self.n_copies != "auto":
+            counts = [k for k in range(2, self.n_copies + 1) if self.n_copies % k == 0]
+        return Traits(relative_cost=2, fold_counts=counts, exact_levels=True)
 
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> HeldOut | None:
+    ) -> StandardForecasts | None:
         self._embedding_ = Embedding(data.X, data.y, self.n_bins, self.whiten)
         features = data.X
         if data.unlabeled is not None:
-            features = np.vstack([features, self._encoder_.transform(data.unlabeled)])
+            more = self._encoder_.transform(check_rows(self, data.unlabeled))
+            features = np.vstack([features, more])
         x = self._embedding_.transform(features)
-        mlp = self._make_mlp(
-            self._settings(len(data), data.folds).n_copies, x.shape[1], rng
-        )
-        module, criterion = self._build(mlp, replace(data, y=targets.tame))
+        trainer = Trainer(self, _automatic_settings(len(data), data.folds))
+
+        def build() -> tuple[nn.Module, nn.Module]:
+            mlp = make_mlp(self, trainer.settings.n_copies, x.shape[1], rng)
+            return self._build(mlp, replace(data, y=targets.clipped), trainer.settings)
+
         # A factor that depends on x alone leaves the best quantiles as they are.
         emphasis = max(_SEGMENT_SHARE / max(targets.in_segment.mean(), 0.005), 1)
         weight = data.weight * np.where(targets.in_segment, emphasis, 1)
-        weighted = replace(data, sample_weight=weight)
-        held_out = self._train(module, criterion, {"x": x}, weighted, rng)
+        task = Task(
+            build,
+            {"x": x},
+            replace(data, sample_weight=weight),
+            targets.original,
+            partial(self._forecast_rows, x),
+        )
+        self.module_, self.history_, self.validation_losses_, held_out = trainer.fit(
+            task, rng
+        )
         return self._forecast_held_out(x, held_out[: len(data.folds or held_out)])
 
-    def _forecast_held_out(self, x: FloatArray, parts: list[Rows]) -> HeldOut | None:
+    def _forecast_rows(
+        self, x: FloatArray, module: nn.Module, rows: Rows
+    ) -> FloatArray:
+        return self._target_.invert(self._run(module, x[rows], self.quantiles_))
+
+    def _forecast_held_out(
+        self, x: FloatArray, parts: list[Rows]
+    ) -> StandardForecasts | None:
         """Forecast each part by the copies that it was held out from."""
         if not len(rows := np.concatenate(parts)):
             return None
-        levels = extend(self.quantiles_) if self._knows_any_level else self.quantiles_
+        is_exact = self._traits().exact_levels
+        levels = add_levels(self.quantiles_) if is_exact else self.quantiles_
         modules = (
             select_copies(self.module_, slice(k, None, len(parts)))
             for k in range(len(parts))
         )
         q = np.vstack(
             [
-                self._run(m, x[own], levels)
-                for m, own in zip(modules, parts, strict=True)
+                self._run(m, x[part], levels)
+                for m, part in zip(modules, parts, strict=True)
             ]
         )
         order = np.argsort(rows)
-        return HeldOut(rows[order], q[order], levels)
+        return StandardForecasts(rows[order], q[order], levels)
 
     def _predict_standardized(
         self, features: FloatArray, levels: FloatArray
@@ -96,7 +158,9 @@ class NetRegressor(LayersMixin, StandardizedRegressor):
         """Return non-decreasing quantiles of embedded rows."""
 
     @abstractmethod
-    def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
+    def _build(
+        self, mlp: MLP, data: Data, settings: Any
+    ) -> tuple[nn.Module, nn.Module]:
         """Return the module and its criterion."""
 
 
@@ -105,8 +169,8 @@ class NetRegressor(LayersMixin, StandardizedRegressor):
 class ConditionalGaussianRegressor(NetRegressor):
     """A net that predicts a normal distribution's mean and spread (CGN).
 
-    It is trained on the Gaussian log-likelihood, without wild targets: those far
-    beyond the reach of similar rows.
+    It is trained on the Gaussian log-likelihood, without the outliers: targets that
+    lie far from those of similar rows.
 
     Parameters
     ----------
@@ -133,18 +197,18 @@ class ConditionalGaussianRegressor(NetRegressor):
 
     unskew: bool = False
 
-    _knows_any_level = True
-
     def _fit_standardized(
         self, data: Data, targets: Targets, rng: np.random.Generator
-    ) -> HeldOut | None:
-        # Even cut off, one wild target would decide when to stop.
-        weight = data.weight * (targets.tame == data.y)
+    ) -> StandardForecasts | None:
+        # Even clipped, one outlier would decide when to stop.
+        weight = data.weight * (targets.clipped == data.y)
         return super()._fit_standardized(
-            replace(data, y=targets.tame, sample_weight=weight), targets, rng
+            replace(data, y=targets.clipped, sample_weight=weight), targets, rng
         )
 
-    def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
+    def _build(
+        self, mlp: MLP, data: Data, settings: Any
+    ) -> tuple[nn.Module, nn.Module]:
         return GaussianNetwork(mlp), GaussianLoss()
 
     def _run(self, module: nn.Module, x: FloatArray, levels: FloatArray) -> FloatArray:
@@ -187,11 +251,11 @@ class SimultaneousQuantileRegressor(NetRegressor):
     n_bins: Count = 1
     n_layers: Count = 3
 
-    _knows_any_level = True
-
-    def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
+    def _build(
+        self, mlp: MLP, data: Data, settings: Any
+    ) -> tuple[nn.Module, nn.Module]:
         # The net is smooth in the level, and each level costs as much as a row.
-        self._anchors_ = span(self.quantiles_, _N_ANCHORS)
+        self._anchors_ = subsample_levels(self.quantiles_, _N_ANCHORS)
         return SimultaneousNetwork(mlp), SampledPinballLoss()
 
     def _run(self, module: nn.Module, x: FloatArray, levels: FloatArray) -> FloatArray:
@@ -220,7 +284,7 @@ class SimultaneousQuantileRegressor(NetRegressor):
 
 @with_shared_parameters
 @dataclass(eq=False, repr=False, kw_only=True)
-class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
+class DeepQuantileRegressor(NonCrossingParameters, NetRegressor):
     """A net with one output for each level (DQR).
 
     It is trained on the pinball loss plus the crossing penalty. The residuals behind
@@ -255,11 +319,16 @@ class DeepQuantileRegressor(NonCrossingMixin, NetRegressor):
     margin: NonNegative | Auto = 0.001
     unskew: bool = False
 
-    _cost = 5
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), relative_cost=5, exact_levels=False)
 
-    def _build(self, mlp: MLP, data: Data) -> tuple[nn.Module, nn.Module]:
+    def _build(
+        self, mlp: MLP, data: Data, settings: Any
+    ) -> tuple[nn.Module, nn.Module]:
         marginal = empirical_quantiles(data.y, self.quantiles_, data.weight)
-        return QuantileNetwork(mlp, marginal), self._make_loss(data.y, data.weight)
+        loss = make_loss(settings, self.quantiles_, data.y, data.weight)
+        return QuantileNetwork(mlp, marginal), loss
 
     def _run(self, module: nn.Module, x: FloatArray, levels: FloatArray) -> FloatArray:
-        return self._make_isotonic(evaluate(module, {"x": x}, len(levels) + self.width))
+        q = evaluate(module, {"x": x}, len(levels) + self.width)
+        return make_isotonic(self.isotonic, q, self.quantiles_)

@@ -27,8 +27,8 @@ def pack_forest(forest: Estimator, leaf_weights: csr_array) -> dict[str, Any]:
 def unpack_forest(packed: dict[str, Any]) -> tuple[Estimator, csr_array]:
     """Return the forest and the leaf weights that were packed."""
     forest = packed["shell"]
-    for tree, own in zip(forest.estimators_, packed["trees"], strict=True):
-        kind, arguments, state, no_nodes, fields, values = own
+    for tree, parts in zip(forest.estimators_, packed["trees"], strict=True):
+        kind, arguments, state, no_nodes, fields, values = parts
         nodes = np.zeros(len(values), no_nodes.dtype)
         for name, field in fields.items():
             nodes[name] = field

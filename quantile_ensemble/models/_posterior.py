@@ -9,7 +9,7 @@ from scipy.linalg.lapack import dtrtri
 from scipy.spatial import KDTree
 
 from quantile_ensemble._typing import FloatArray, Rows, Split
-from quantile_ensemble.models._kernel import Kernel, factorize
+from quantile_ensemble.models._kernel import Kernel, cholesky_factor
 
 Moments = tuple[FloatArray, FloatArray]
 _N_NEIGHBOURS = 32
@@ -38,7 +38,7 @@ class ExactPosterior(Posterior):
     @cached_property
     def _whitener(self) -> FloatArray:
         """L⁻¹, where LLᵀ is the covariance of the targets."""
-        factor = factorize(self.kernel.noisy(self.rows, self.weight))
+        factor = cholesky_factor(self.kernel.noisy(self.rows, self.weight))
         return dtrtri(factor, lower=True, overwrite_c=True)[0]
 
     @cached_property
@@ -49,13 +49,13 @@ class ExactPosterior(Posterior):
         """Return the mean and the variance of the targets of new rows."""
         mean, variance = np.empty(len(new)), self.kernel.variances(new)
         for start in range(0, len(new), _BLOCK):
-            own = slice(start, start + _BLOCK)
-            cross = self.kernel(self.rows, new[own])
-            mean[own] = self._alpha @ cross
+            block = slice(start, start + _BLOCK)
+            cross = self.kernel(self.rows, new[block])
+            mean[block] = self._alpha @ cross
             # Blocks skip the zeros. SciPy's triangular product would hold the GIL.
             for end in range(_BLOCK, len(cross) + _BLOCK, _BLOCK):
                 whitened = self._whitener[end - _BLOCK : end, :end] @ cross[:end]
-                variance[own] -= np.einsum("ij,ij->j", whitened, whitened)
+                variance[block] -= np.einsum("ij,ij->j", whitened, whitened)
         return mean, np.maximum(variance, 0) + self.kernel.noise
 
     def held_out(self, folds: list[Split]) -> Moments:
@@ -63,7 +63,7 @@ class ExactPosterior(Posterior):
         mean, variance = np.empty((2, len(self.y)))
         for _, test in folds:
             columns = self._whitener[:, test]
-            factor = factorize(columns.T @ columns), True
+            factor = cholesky_factor(columns.T @ columns), True
             mean[test] = self.y[test] - cho_solve(factor, self._alpha[test])
             variance[test] = (dtrtri(factor[0], lower=True)[0] ** 2).sum(axis=0)
         noiseless = np.maximum(variance - self.kernel.noise / self.weight, 0)
@@ -110,10 +110,10 @@ class NeighbourPosterior(Posterior):
         mean, variance = new @ self.plane, self.kernel.variances(new)
         step = _CHUNK_CELLS // (_N_NEIGHBOURS * max(_N_NEIGHBOURS, new.shape[1])) + 1
         for start in range(0, len(new), step):
-            own, near = slice(start, start + step), neighbours[start : start + step]
+            block, near = slice(start, start + step), neighbours[start : start + step]
             rows = self.rows[near]
-            cross = self.kernel(rows, new[own, None])
+            cross = self.kernel(rows, new[block, None])
             weights = np.linalg.solve(self.kernel.noisy(rows, self.weight[near]), cross)
-            mean[own] += (weights[..., 0] * self.y[near]).sum(axis=1)
-            variance[own] -= (weights * cross).sum(axis=(1, 2))
+            mean[block] += (weights[..., 0] * self.y[near]).sum(axis=1)
+            variance[block] -= (weights * cross).sum(axis=(1, 2))
         return mean, np.maximum(variance, 0) + self.kernel.noise

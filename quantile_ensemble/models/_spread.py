@@ -38,9 +38,9 @@ class Spread:
         # The folds choose among a constant, a function of the forecast, and one of all.
         widths = sorted({1, len(self.knots) + 3, design.shape[1]})
         logs = np.empty((len(widths), len(sizes)))
-        for own, width in zip(logs, widths, strict=True):
+        for held_out, width in zip(logs, widths, strict=True):
             for train, test in folds:
-                own[test] = design[test] @ fit(train, width)
+                held_out[test] = design[test] @ fit(train, width)
         best = int(np.argmin((logs + sizes * np.exp(-logs)) @ weight))
         self.coefficients = fit(np.arange(len(sizes)), widths[best])
         return std * np.exp(logs[best])
@@ -58,8 +58,12 @@ class Spread:
     def _inputs(
         self, features: FloatArray, mean: FloatArray, std: Deviation
     ) -> FloatArray:
-        own = np.c_[np.log(std) + 0 * mean, mean, np.abs(mean[:, None] - self.knots)]
-        return np.c_[own, features] if features.shape[1] <= _MAX_COLUMNS else own
+        summary = np.c_[
+            np.log(std) + 0 * mean, mean, np.abs(mean[:, None] - self.knots)
+        ]
+        return (
+            np.c_[summary, features] if features.shape[1] <= _MAX_COLUMNS else summary
+        )
 
 
 def _gamma_regression(

@@ -102,7 +102,7 @@ class MLP(Module):
         self.dropout, self.noise = dropout, noise
 
     @torch.no_grad()
-    def silence(self, n_copies: int) -> None:
+    def zero_copies(self, n_copies: int) -> None:
         """Make the first copies output zero."""
         for parameter in self.layers[-1].parameters():
             parameter[:n_copies] = 0
@@ -112,8 +112,18 @@ class MLP(Module):
             x = self.activation(layer(x))
             if self.training and self.dropout:
                 is_kept = self.noise.uniform(*x.shape, device=x.device) >= self.dropout
-                x = x * (is_kept / (1 - self.dropout))
+                x = x * (is_kept.to(x.dtype) / (1 - self.dropout))
         return x
+
+
+def for_prediction(module: nn.Module) -> nn.Module:
+    """Move a module to the CPU, where any pickle loads, and convert it to float64.
+
+    In float64, a row's result does not depend on its batch.
+    """
+    module.zero_grad()
+    # The two steps are apart, since Apple's GPUs have no float64.
+    return module.to("cpu").double().eval().requires_grad_(False)
 
 
 def select_copies(module: nn.Module, copies: slice) -> nn.Module:

@@ -99,8 +99,9 @@ class NonCrossingLoss(nn.Module):
             crossing = pairwise_crossing_penalty(few, self.fixed_margin)
         else:
             crossing = sorted_crossing_penalty(few - self.offsets)
-        own = weight[..., : crossing.shape[-1]]
-        return loss + self.penalty * (torch.where(own > 0, own, 1.0) * crossing).mean()
+        first = weight[..., : crossing.shape[-1]]
+        counts = torch.where(first > 0, first, 1.0)
+        return loss + self.penalty * (counts * crossing).mean()
 
     def _make_isotonic(self, q: Tensor) -> Tensor:
         if self.operator == "minmax":

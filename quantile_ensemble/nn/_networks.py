@@ -50,7 +50,9 @@ class SimultaneousNetwork(Module):
     def quantiles(self, x: Tensor, levels: Tensor) -> Tensor:
         """Evaluate at levels of shape (k,) or (copies, rows, k)."""
         hidden = self.mlp(x)
-        scores = torch.special.ndtri(levels)
+        scores = (
+            torch.special.ndtri(levels) if levels.is_cpu else _portable_ndtri(levels)
+        )
         scores = scores if scores.ndim == 3 else scores[None, None]
         units = self.from_level(scores.flatten(1)[..., None]).unflatten(
             1, scores.shape[1:]
@@ -71,6 +73,11 @@ class QuantileNetwork(Module):
 
     def forward(self, x: Tensor) -> Tensor:
         return self.head(self.mlp(x))
+
+
+def _portable_ndtri(levels: Tensor) -> Tensor:
+    """Return Φ⁻¹(τ) on any device. Apple's GPUs lack ndtri, which is more exact."""
+    return 2**0.5 * torch.erfinv(2 * levels - 1)
 
 
 def _limited(log_scale: Tensor) -> Tensor:

@@ -5,7 +5,7 @@ import torch
 from scipy.special import ndtri
 from torch import Tensor, nn
 
-from quantile_ensemble._maths.levels import interpolate, nearest, span
+from quantile_ensemble._maths.levels import interpolate, nearest, subsample_levels
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.nn._layers import HOME, MLP, Linear, Module
 
@@ -125,13 +125,13 @@ class SeparableWeighting(Weighting):
     def __init__(self, gate: MLP, n_models: int, levels: FloatArray) -> None:
         super().__init__()
         self.gate = gate
-        anchors = span(levels, _N_ANCHORS)
+        anchors = subsample_levels(levels, _N_ANCHORS)
         if len(anchors) < len(levels):
             spread = interpolate(np.eye(len(anchors)), anchors, levels).clip(0, 1)
             pool = spread.T * np.gradient(ndtri(levels))[:, None]
             # An anchor with no level near it, or at an end, takes the nearest alone.
-            for own in {0, len(anchors) - 1, *np.flatnonzero(pool.sum(axis=0) < 1e-9)}:
-                pool[:, own] = np.arange(len(levels)) == nearest(levels, anchors)[own]
+            for i in {0, len(anchors) - 1, *np.flatnonzero(pool.sum(axis=0) < 1e-9)}:
+                pool[:, i] = np.arange(len(levels)) == nearest(levels, anchors)[i]
             self.register_buffer("pool", torch.tensor(pool / pool.sum(axis=0), **HOME))
             self.register_buffer("spread", torch.tensor(spread, **HOME))
             levels = anchors

@@ -7,13 +7,8 @@ from typing import NamedTuple
 import numpy as np
 
 from quantile_ensemble._estimator.parallel import run_tasks
-from quantile_ensemble._interop.fitting import (
-    fit_model,
-    fit_out_of_fold,
-    shares_folds,
-    unfitted_copy,
-)
-from quantile_ensemble._interop.parts import relative_cost, releases_the_gil
+from quantile_ensemble._interop.contract import fit_part, traits_of
+from quantile_ensemble._interop.copying import unfitted_copy
 from quantile_ensemble._interop.predicting import finite_quantiles
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
@@ -63,19 +58,20 @@ def cross_fit(
         for plan, folds in zip(plans, partitions, strict=True)
     }
     apart = _merge(plans)
+    traits = {name: traits_of(model) for name, model in models.items()}
     jobs = {
         name: shared
-        if all(p and shares_folds(model, len(p)) for p in partitions)
+        if all(p and len(p) in traits[name].fold_counts for p in partitions)
         else apart
-        for name, model in models.items()
+        for name in models
     }
     # The longest jobs go first, which keeps all workers busy to the end.
     tasks = {
         (key, name): (name, models[name], data, job, levels)
-        for name in sorted(models, key=lambda name: -relative_cost(models[name]))
+        for name in sorted(models, key=lambda name: -traits[name].relative_cost)
         for key, job in jobs[name].items()
     }
-    in_threads = all(map(releases_the_gil, models.values()))
+    in_threads = all(each.prefers_threads for each in traits.values())
     done = run_tasks(
         _run, list(tasks.values()), n_jobs=n_jobs, verbose=verbose, threads=in_threads
     )
@@ -87,11 +83,11 @@ def cross_fit(
         rows = plan.predicted
         total, counts = np.zeros((len(rows), len(levels))), np.zeros((len(rows), 1))
         for train, test in plan.folds:
-            own, at = (
-                apart[_key(train)].test.searchsorted(test),
+            at, in_job = (
                 rows.searchsorted(test),
+                apart[_key(train)].test.searchsorted(test),
             )
-            total[at] += results[_key(train), name].forecasts[own]
+            total[at] += results[_key(train), name].forecasts[in_job]
             counts[at] += 1
         return Fit(results[_key(plan.rows), name].model, total / counts)
 
@@ -102,7 +98,7 @@ def forecast(
     name: str, model: Estimator, X: TypedTable, levels: FloatArray
 ) -> FloatArray:
     """Return a model's quantiles, and refuse any that cannot be combined."""
-    with blaming(name):
+    with name_errors(name):
         q = finite_quantiles(model, X, levels)
         if q.shape != (expected := (X.shape[0], len(levels))):
             raise ValueError(f"its quantiles have shape {q.shape}, not {expected}.")
@@ -112,7 +108,7 @@ def forecast(
 
 
 @contextmanager
-def blaming(name: str) -> Iterator[None]:
+def name_errors(name: str) -> Iterator[None]:
     """Name the model in any error that it raises."""
     try:
         yield
@@ -149,11 +145,16 @@ def _merge(plans: Sequence[Plan]) -> dict[bytes, _Job]:
 
 def _run(name: str, model: Estimator, data: Data, job: _Job, levels: FloatArray) -> Fit:
     fitted, train = unfitted_copy(model), data.take(job.train)
-    with blaming(name):
+    with name_errors(name):
+        held_out = fit_part(fitted, train, job.folds).held_out
         if job.folds:
-            q = fit_out_of_fold(fitted, train, job.folds)
+            if held_out is None or not np.array_equal(held_out.y, train.y):
+                raise ValueError(
+                    "its traits have fold_counts, so its _fit must return a forecast "
+                    "of every row, in order."
+                )
+            q = held_out.at(levels).q
             return Fit(fitted, q[job.train.searchsorted(job.test)])
-        fit_model(fitted, train)
     q = np.empty((0, len(levels)))
     if len(job.test):
         q = forecast(name, fitted, data.X.take(job.test), levels)

@@ -20,7 +20,7 @@ class EditedDefaults(list):
         return twin
 
 
-class NamedMembersMixin(MetaRegressor):
+class BaseEnsemble(MetaRegressor):
     """Make the entries of the ``estimators`` parameter act as parameters themselves."""
 
     estimators: Any
@@ -61,17 +61,19 @@ class NamedMembersMixin(MetaRegressor):
             The estimator.
         """
         self.estimators = params.pop("estimators", self.estimators)
-        own = self.get_params(deep=False)
-        edits = {k: params.pop(k) for k in list(params) if k.split("__")[0] not in own}
-        plain = {name: params.pop(name) for name in list(params) if name in own}
+        direct = self.get_params(deep=False)
+        edits = {
+            k: params.pop(k) for k in list(params) if k.split("__")[0] not in direct
+        }
+        plain = {name: params.pop(name) for name in list(params) if name in direct}
         super().set_params(**plain)
         if isinstance(self.estimators, EditedDefaults) and "preset" in plain:
             earlier, self.estimators = self.estimators.edits, None
-            names = dict(self._part("estimators"))
+            names = dict(self._param_or_default("estimators"))
             edits = {
                 k: v for k, v in earlier.items() if k.split("__")[0] in names
             } | edits
-        if edits and _is_named(members := self._part("estimators")):
+        if edits and _is_named(members := self._param_or_default("estimators")):
             pairs = [(name, edits.get(name, member)) for name, member in members]
             if self.estimators is None or isinstance(members, EditedDefaults):
                 pairs = EditedDefaults(pairs)
@@ -82,7 +84,7 @@ class NamedMembersMixin(MetaRegressor):
 
     def _checked_members(self) -> dict[str, Estimator]:
         """Return the members that are not dropped."""
-        pairs = self._part("estimators")
+        pairs = self._param_or_default("estimators")
         if not _is_named(pairs):
             raise ValueError(
                 f"estimators must be a list of (name, estimator); got {pairs!r}."

@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 from quantile_ensemble._estimator.parameters import Seed
+from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._typing import Estimator
 from quantile_ensemble.base import BaseQuantileRegressor
 
@@ -29,9 +30,12 @@ class MetaRegressor(BaseQuantileRegressor):
         """
         for owner in {name.partition("__")[0] for name in params if "__" in name}:
             if params.get(owner, getattr(self, owner, "unknown")) is None:
-                params[owner] = self._part(owner)
+                params[owner] = self._param_or_default(owner)
         return super().set_params(**params)
 
-    def _part(self, name: str) -> Estimator:
+    def _traits(self) -> Traits:
+        return Traits(prefers_threads=False)  # A part may be anyone's.
+
+    def _param_or_default(self, name: str) -> Estimator:
         """Return a parameter's value, or the default that None stands for."""
         return getattr(self, name)

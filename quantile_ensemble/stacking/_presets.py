@@ -15,7 +15,7 @@ def preset_members(preset: Preset) -> list[tuple[str, Estimator]]:
     from quantile_ensemble.models import _boosting, _forests, _gaussian_process, _nets
     from quantile_ensemble.models._lasso import LassoQuantileRegressor
 
-    process = _gaussian_process.GaussianProcessQuantileRegressor
+    gaussian = _gaussian_process.GaussianProcessQuantileRegressor
     # Fully grown up to 20,000 rows, for the detail that the others smooth over.
     trees = _forests.ExtraTreesQuantileRegressor(
         min_samples_split=1e-4, min_samples_leaf=1e-5
@@ -38,7 +38,7 @@ def preset_members(preset: Preset) -> list[tuple[str, Estimator]]:
         "random_forest": forest,
         "extra_trees": trees,
         "lightgbm": _boosting.LGBMQuantileRegressor(),
-        "gp": process(),
+        "gp": gaussian(),
         "lasso": LassoQuantileRegressor(unskew=False),
     }
     if preset == "thorough":
@@ -48,8 +48,8 @@ def preset_members(preset: Preset) -> list[tuple[str, Estimator]]:
             "cgn": _nets.ConditionalGaussianRegressor(unskew=True),
             "sqr": _nets.SimultaneousQuantileRegressor(width=96, **longer),
             "dqr": _nets.DeepQuantileRegressor(width=128, **longer),
-            "gp": process(max_kernel_rows=3000, max_steps=40),
-            "plain_gp": process(unskew=False),
+            "gp": gaussian(max_kernel_rows=3000, max_steps=40),
+            "plain_gp": gaussian(unskew=False),
         }
     return list(members.items())
 

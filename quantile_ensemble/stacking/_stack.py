@@ -1,6 +1,7 @@
 """The stack, alone or as one of several that share their members' fits."""
 
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -17,28 +18,29 @@ from quantile_ensemble._estimator.parameters import (
     Regressor,
     Verbosity,
 )
-from quantile_ensemble._interop.fitting import fit_with_forecasts, unfitted_copy
+from quantile_ensemble._estimator.rows import Predictor, check_rows, predict_in_sample
+from quantile_ensemble._interop.contract import fit_part, traits_of
+from quantile_ensemble._interop.copying import unfitted_copy
 from quantile_ensemble._interop.parts import (
     check_metadata,
     configure,
     ready_to_fit,
-    releases_the_gil,
 )
 from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._splits import draw_folds
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.encoding import TableEncoder
-from quantile_ensemble._tables.splits import draw_folds
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
-from quantile_ensemble.aggregators._base import MAX_REHEARSED_ROWS
+from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
 from quantile_ensemble.stacking._cache import (
     cached_cross_fit,
     open_cache,
     remembered_seed,
 )
-from quantile_ensemble.stacking._cross_fit import Fit, Plan, blaming, forecast
-from quantile_ensemble.stacking._members import NamedMembersMixin
+from quantile_ensemble.stacking._cross_fit import Fit, Plan, forecast, name_errors
+from quantile_ensemble.stacking._members import BaseEnsemble
 from quantile_ensemble.stacking._presets import (
     Preset,
     preset_aggregator,
@@ -48,7 +50,7 @@ from quantile_ensemble.stacking._presets import (
 
 @with_shared_parameters
 @dataclass(eq=False, repr=False)
-class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
+class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     """Quantile models, combined under weights that are learned out of fold.
 
     Parameters
@@ -122,7 +124,7 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         ndarray of shape (n_samples, n_members * n_levels + n_encoded_features)
             The members' quantiles, member by member, then the encoded features.
         """
-        return self._matrix(self._check_rows(X))
+        return self._matrix(check_rows(self, X))
 
     def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
         """Name the columns of :meth:`transform`.
@@ -148,7 +150,7 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
             names + self._encoder_.feature_names(list(inputs)), dtype=object
         )
 
-    def _part(self, name: str) -> Estimator:
+    def _param_or_default(self, name: str) -> Estimator:
         value = getattr(self, name)
         if value is None and name == "aggregator":
             return preset_aggregator(self.preset)
@@ -167,19 +169,19 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         return np.random.default_rng(remembered_seed(self.memory))
 
     def _configured_parts(self) -> tuple[dict[str, Estimator], Estimator]:
-        members, levels = self._checked_members(), self._grid()
+        members, levels = self._checked_members(), self._levels_to_fit()
         for name, member in members.items():
-            with blaming(name):
+            with name_errors(name):
                 members[name] = configure(member, levels)
         return members, configure(
-            self._part("aggregator"), levels, n_models=len(members)
+            self._param_or_default("aggregator"), levels, n_models=len(members)
         )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts:
         plan = Plan(np.arange(len(data)), draw_folds(self.cv, data, rng))
         return _fit_stacks([self], data, [plan], rng, self.n_jobs, self.verbose)[0]
 
-    def _adopt(
+    def _set_fitted_members(
         self, fits: dict[str, Fit], held_out: Data, rng: np.random.Generator
     ) -> Data:
         """Take the fitted members, and return what the aggregator learns from."""
@@ -196,9 +198,11 @@ class StackingQuantileRegressor(TransformerMixin, NamedMembersMixin):
         matrix = np.hstack([*(fit.forecasts for fit in fits.values()), features])
         return replace(held_out, X=TypedTable.of_encoded(matrix))
 
-    def _prediction_jobs(self) -> int | None:
+    def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
         parts = [*self.estimators_, self.aggregator_]
-        return self.n_jobs if all(map(releases_the_gil, parts)) else None
+        in_threads = all(traits_of(p).prefers_threads for p in parts)
+        predictor = super()._predictor(X, levels, finite)
+        return predictor._replace(n_threads=self.n_jobs if in_threads else None)
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         matrix = TypedTable.of_encoded(self._matrix(X))
@@ -225,13 +229,13 @@ def fit_without_each_fold(
     members fitted without k and l, and so does the copy without l, for fold k.
     """
     stacks, plans = [unfitted_copy(stack) for _ in folds], []
-    for own, (rows, left_out) in zip(stacks, folds, strict=True):
-        own._begin(data)
+    for twin, (rows, left_out) in zip(stacks, folds, strict=True):
+        twin._start_fit(data)
         others = [test for _, test in folds if test is not left_out]
         plans.append(Plan(rows, [(np.setdiff1d(rows, test), test) for test in others]))
     held_out = _fit_stacks(stacks, data, plans, stack._generator(), n_jobs, verbose)
-    for own, plan, forecasts in zip(stacks, plans, held_out, strict=True):
-        own._conclude(data.take(plan.rows), forecasts)
+    for twin, plan, forecasts in zip(stacks, plans, held_out, strict=True):
+        twin._end_fit(data.take(plan.rows), forecasts)
     return stacks
 
 
@@ -247,7 +251,7 @@ def _fit_stacks(
     first = stacks[0]
     members, aggregator = first._configured_parts()
     for name, model in (members | {"aggregator": aggregator}).items():
-        with blaming(name):
+        with name_errors(name):
             check_metadata(model, data)
     members = {name: ready_to_fit(m, rng, n_jobs) for name, m in members.items()}
     plans = [_sampled(plan, first.max_oof_rows, rng) for plan in plans]
@@ -264,7 +268,9 @@ def _fit_stacks(
         (
             ready_to_fit(unfitted_copy(aggregator), rng, n_jobs=1),
             # Popping frees the largest arrays of the fit.
-            stack._adopt(fits.pop(0), data.take(plan.predicted), rng.spawn(1)[0]),
+            stack._set_fitted_members(
+                fits.pop(0), data.take(plan.predicted), rng.spawn(1)[0]
+            ),
         )
         for stack, plan in zip(stacks, plans, strict=True)
     ]
@@ -272,7 +278,7 @@ def _fit_stacks(
         _fit_aggregator,
         tasks,
         n_jobs=n_jobs if tasks[1:] else 1,
-        threads=releases_the_gil(aggregator),
+        threads=traits_of(aggregator).prefers_threads,
     )
     for stack, (fitted, _) in zip(stacks, results, strict=True):
         stack.aggregator_ = fitted
@@ -287,8 +293,10 @@ def _sampled(plan: Plan, n_rows: int | None, rng: np.random.Generator) -> Plan:
 
 
 def _fit_aggregator(aggregator: Estimator, data: Data) -> tuple[Estimator, Forecasts]:
-    if seen := fit_with_forecasts(aggregator, data):
-        return aggregator, seen
-    levels, few = fitted_levels(aggregator), data.thinned(MAX_REHEARSED_ROWS)
-    q = finite_quantiles(aggregator, few.X, levels)
-    return aggregator, Forecasts(few.y, q, levels, few.sample_weight)
+    forecasts = fit_part(aggregator, data).held_out or predict_in_sample(
+        partial(finite_quantiles, aggregator),
+        data,
+        fitted_levels(aggregator),
+        MAX_IN_SAMPLE_ROWS,
+    )
+    return aggregator, forecasts

@@ -179,7 +179,7 @@ def test_frozen_models_where_they_make_no_sense():
 
 def test_too_few_rows_give_infinite_bounds_and_one_warning():
     model = qe.CQRCVPlus(NormalModel(), quantiles=np.arange(1, 100) / 100).fit(X, y)
-    with pytest.warns(UserWarning, match="need 99 calibration rows") as warnings:
+    with pytest.warns(UserWarning, match="79; 99 needed") as warnings:
         q = model.predict_quantiles(np.tile(NEW, (500, 1)))
     assert len(warnings) == 1
     assert (q[:, 0] == -np.inf).all()

@@ -117,7 +117,7 @@ def test_small_unseen_and_missing_strata_are_infinite_and_named_once(wrapper):
     [
         ({"strata": 0}, {}, "continuous"),
         ({"strata": "town"}, {}, "must name columns"),
-        ({"strata": lambda rows: [1, 2]}, {}, "one label for each"),
+        ({"strata": lambda rows: [1, 2]}, {}, "one name for each"),
         ({"density_ratio": lambda rows: rows[:, 0]}, {}, "negative"),
         ({"density_ratio": lambda rows: np.inf + rows[:, 0]}, {}, "NaN or infinity"),
         ({"density_ratio": lambda rows: 0 * rows[:, 0]}, {}, "zero on all"),

@@ -2,6 +2,7 @@
 
 import inspect
 import pickle
+import pkgutil
 from importlib import import_module
 from pathlib import Path
 
@@ -18,7 +19,16 @@ from sklearn.preprocessing import StandardScaler
 import quantile_ensemble as qe
 from tests import helpers
 
-PUBLIC_MODULES = ["", ".base", ".inspection", ".isotonic", ".metrics", ".stacking"]
+PUBLIC_MODULES = [
+    "",
+    ".base",
+    ".distribution",
+    ".hub",
+    ".inspection",
+    ".isotonic",
+    ".metrics",
+    ".stacking",
+]
 
 
 def mixed_table(seed, n_rows=200):
@@ -71,6 +81,24 @@ def fits():
     scaled = make_pipeline(StandardScaler(), clone(stack))
     yield qe.SplitCQR(FrozenEstimator(scaled.fit(*arrays[1]))), *arrays
     yield qe.CQRCVPlus(BayesianRidge()), (*arrays[0], np.arange(1, 201)), arrays[1]
+    if hasattr(qe, "QuantileDistribution"):
+        yield from later_fits(arrays, frames)
+
+
+def later_fits(arrays, frames):
+    """Yield the models and settings that came with format 2."""
+    (X, y), new = arrays
+    stack = qe.StackingQuantileRegressor(quantiles=helpers.LEVELS).set_params(
+        sqr__max_steps=5, dqr__max_steps=5, cgn__max_steps=5, aggregator__max_steps=5
+    )
+    yield stack, *frames
+    # Skewed columns and a skewed target, with a far segment.
+    skewed = np.exp(y) + 1e5 * (X[:, 1] > 1.2)
+    yield stack, (np.exp(X), skewed), (np.exp(new[0]), np.exp(new[1]))
+    yield stack, (-np.exp(X), -np.exp(y)), (-np.exp(new[0]), -np.exp(new[1]))
+    bounded = qe.LGBMQuantileRegressor(n_estimators=5, bounds=(0, None))
+    yield qe.SplitCQR(bounded, strata="open", calibration_size=0.7), *frames
+    yield qe.QuantileTracker(bounded), *frames
 
 
 def answers(model, X, y):
@@ -88,18 +116,24 @@ def answers(model, X, y):
     return result
 
 
-def public_surface():
-    """Map each public function, class and method to the arguments that it takes."""
+def public_items():
+    """Return each public function, class and method, by its name."""
     items = {}
-    for path in PUBLIC_MODULES:
+    present = ["", *(f".{module.name}" for module in pkgutil.iter_modules(qe.__path__))]
+    for path in filter(present.__contains__, PUBLIC_MODULES):
         module = import_module(f"quantile_ensemble{path}")
         for name in module.__all__:
             item = items[f"{path}.{name}"] = getattr(module, name)
             for method in dir(item) if inspect.isclass(item) else []:
                 if not method.startswith(("_", "set_")):
                     items[f"{path}.{name}.{method}"] = getattr(item, method)
+    return items
+
+
+def public_surface():
+    """Map each public item to the arguments that it takes."""
     surface = {}
-    for name, item in items.items():
+    for name, item in public_items().items():
         taken = inspect.signature(item).parameters.values() if callable(item) else []
         positional = [p.name for p in taken if p.kind is p.POSITIONAL_OR_KEYWORD]
         surface[name] = positional, [p.name for p in taken]

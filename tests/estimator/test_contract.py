@@ -10,7 +10,7 @@ from sklearn.metrics import mean_pinball_loss
 from sklearn.multioutput import MultiOutputRegressor
 
 import quantile_ensemble as qe
-from quantile_ensemble import base
+from quantile_ensemble._estimator import rows
 from tests.helpers import (
     ALL_MODELS,
     DECILES,
@@ -57,7 +57,7 @@ def test_score_is_d2_over_all_levels(fitted):
 
 def test_chunks_change_nothing(fitted, monkeypatch):
     whole = fitted.predict_quantiles(X)
-    monkeypatch.setattr(base, "_CHUNK_CELLS", 32 * 50)
+    monkeypatch.setattr(rows, "_CHUNK_CELLS", 32 * 50)
     assert_allclose(fitted.predict_quantiles(X), whole, atol=1e-12)
 
 

@@ -14,6 +14,7 @@ RANDOM_ROWS = {
     "RandomForestQuantileRegressor": "draws bootstrap rows",
     "LGBMQuantileRegressor": "draws folds to stop early",
     "GaussianProcessQuantileRegressor": "takes its shape from folds",
+    "LassoQuantileRegressor": "takes its penalty and its shape from folds",
     "GlobalAggregator": "draws batches and validation rows",
     "LocalAggregator": "draws batches and validation rows",
     "DeepQuantileAggregator": "draws batches and validation rows",

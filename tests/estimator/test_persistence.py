@@ -21,7 +21,7 @@ from tests.estimator import saved_models
 from tests.helpers import ALL_MODELS, BASE_MODELS, TABLE_MODELS, fresh, linear_data
 
 X, y = linear_data()
-FORMAT_1 = "7fb2f7a"
+RELEASES = {"format_1": "7fb2f7a", "format_2": "a44316c"}
 
 
 @pytest.fixture(scope="module")
@@ -43,12 +43,14 @@ def test_models_load_in_a_fresh_process(models, tmp_path):
     assert_array_equal(np.load(tmp_path / "q.npy"), [m.predict(X) for m in models] * 2)
 
 
-@pytest.fixture(scope="module")
-def released(tmp_path_factory):
-    """Models that the last release's own code fitted and saved, with their answers."""
+@pytest.fixture(scope="module", params=RELEASES)
+def released(request, tmp_path_factory):
+    """Models that a release's own code fitted and saved, with their answers."""
     home = tmp_path_factory.mktemp("release")
     root = Path(__file__).parents[2]
-    archive = subprocess.check_output(["git", "archive", FORMAT_1], cwd=root)
+    archive = subprocess.check_output(
+        ["git", "archive", RELEASES[request.param]], cwd=root
+    )
     with tarfile.open(fileobj=io.BytesIO(archive)) as files:
         files.extractall(home, filter="data")
     shutil.copy(Path(saved_models.__file__), home)
@@ -58,7 +60,8 @@ def released(tmp_path_factory):
     return saved
 
 
-def test_format_1_loads_and_answers_as_it_did(released):
+@pytest.mark.filterwarnings("ignore:Too few calibration rows")
+def test_a_released_pickle_loads_and_answers_as_it_did(released):
     assert len(released["cases"]) > 2 * 18
     for pickled, X, y, expected, attributes in released["cases"]:
         loaded = pickle.loads(pickled)
@@ -72,7 +75,8 @@ def test_format_1_loads_and_answers_as_it_did(released):
             assert list(loaded.get_feature_names_out()) == expected["names"]
 
 
-def test_format_1_gains_a_schema_and_can_be_fitted_again(released):
+@pytest.mark.filterwarnings("ignore:Too few calibration rows")
+def test_a_released_pickle_has_a_schema_and_can_be_fitted_again(released):
     for pickled, X, y, *_ in released["cases"]:
         if isinstance(model := pickle.loads(pickled), BaseQuantileRegressor):
             assert len(model.schema_.kinds) == X.shape[1]
@@ -88,9 +92,9 @@ def test_the_released_names_and_arguments_stay(released):
 
 def test_a_newer_format_is_refused():
     state = qe.AverageAggregator().__getstate__()
-    assert state["_format_version"] == 2
+    assert state["_format_version"] == 3
     with pytest.raises(ValueError, match="Upgrade"):
-        qe.AverageAggregator().__setstate__(state | {"_format_version": 3})
+        qe.AverageAggregator().__setstate__(state | {"_format_version": 4})
 
 
 @pytest.mark.parametrize("model", BASE_MODELS)

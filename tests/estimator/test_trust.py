@@ -96,7 +96,7 @@ def interrupt(*arguments, **options):
 )
 def test_an_interrupt_raises_and_leaves_no_model(model, monkeypatch):
     model = fresh(model).fit(X, y)
-    monkeypatch.setattr(torch.autograd, "grad", interrupt)
+    monkeypatch.setattr(torch.Tensor, "backward", interrupt)
     monkeypatch.setattr(lightgbm.Booster, "update", interrupt)
     with pytest.raises(KeyboardInterrupt):
         model.fit(X, y)
@@ -109,6 +109,7 @@ TORCH_MODELS = [model for model in ALL_MODELS if hasattr(model, "device")]
 
 @pytest.mark.parametrize("model", TORCH_MODELS)
 def test_torchs_default_type_and_device_do_not_matter(model):
+    model = fresh(model, dropout=0.2) if hasattr(model, "dropout") else model
     expected = fresh(model).fit(X, y).predict_quantiles(X, [0.3, 0.5])
     torch.set_default_dtype(torch.float64)
     try:

@@ -7,6 +7,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import gamma, norm
 
 import quantile_ensemble as qe
+from quantile_ensemble._estimator.rows import check_rows
 from tests.helpers import DECILES, LEVELS, TABLE_MODELS, fresh, linear_data
 
 GRID = np.linspace(-9, 9, 4001)
@@ -54,7 +55,7 @@ def test_forests_equal_brute_force_leaf_weights(forest, weighted, monkeypatch):
     weight = np.linspace(1, 5, len(y)) if weighted else np.ones(len(y))
     model = forest(n_estimators=7, min_samples_leaf=4, random_state=0).fit(X, y, weight)
     train_leaves, new_leaves = (
-        model.forest_.apply(model._encoder_.transform(model._check_rows(t)))
+        model.forest_.apply(model._encoder_.transform(check_rows(model, t)))
         for t in (X, new)
     )
     for leaves, q in zip(new_leaves, model.predict_quantiles(new, levels), strict=True):

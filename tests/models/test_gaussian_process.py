@@ -9,7 +9,11 @@ from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, Matern
 from sklearn.model_selection import KFold
 
 import quantile_ensemble as qe
-from quantile_ensemble.models._kernel import Kernel, factorize, negative_log_likelihood
+from quantile_ensemble.models._kernel import (
+    Kernel,
+    cholesky_factor,
+    negative_log_likelihood,
+)
 from quantile_ensemble.models._posterior import ExactPosterior, NeighbourPosterior
 from tests.helpers import LEVELS, is_finite_and_ordered, linear_data
 
@@ -82,7 +86,7 @@ def test_coinciding_rows_and_constant_columns(max_exact_rows):
     model = qe.GaussianProcessQuantileRegressor(max_exact_rows=max_exact_rows)
     q = model.fit(rows, 3 * rows[:, 0]).predict_quantiles(rows, LEVELS)
     assert_allclose(q, np.tile(3 * rows[:, :1], 3), atol=0.01)
-    assert np.isfinite(factorize(np.ones((5, 5)) - 1e-9 * np.eye(5))).all()
+    assert np.isfinite(cholesky_factor(np.ones((5, 5)) - 1e-9 * np.eye(5))).all()
 
 
 def test_a_wide_table_is_projected():

@@ -1,4 +1,4 @@
-"""Targets with rare segments, wild values and mass at a point."""
+"""Targets with rare segments, outliers and point masses."""
 
 import numpy as np
 import pytest
@@ -39,7 +39,8 @@ def test_a_rare_segment_is_learned_and_the_rest_is_unharmed(model, centre):
         X[:, 3] == 1,
     )
     assert np.median(q[flag, 2]) == pytest.approx(centre, rel=0.05)
-    assert coverage(y[flag], q[flag], LEVELS, coverage=0.9) > 0.65
+    # Some 45 training rows set this coverage, so its standard error is 0.045.
+    assert coverage(y[flag], q[flag], LEVELS, coverage=0.9) > 0.77
     # The true quantiles of unit normal noise lose 0.248.
     assert pinball_loss(y[~flag], q[~flag], LEVELS) < 0.27
 
@@ -86,7 +87,7 @@ def test_a_few_levels_still_see_the_mass():
     )
 
 
-def test_atoms_do_not_hold_back_a_model_that_is_sure():
+def test_point_masses_do_not_hold_back_a_model_that_is_sure():
     x = np.arange(200.0)[:, None] % 4
     model = qe.QuantileAdapter(Ridge(1e-9)).fit(x, 10 * x[:, 0])
     assert model.predict([[1.5], [9]]) == pytest.approx([15, 90])

@@ -1,11 +1,18 @@
 """Every operation's devices, with "meta" standing in for a GPU that has no float64."""
 
+import re
+from functools import cache
+from pathlib import Path
+
 import pytest
 import torch
+import torchgen
+from numpy.testing import assert_allclose
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import quantile_ensemble as qe
+from quantile_ensemble.nn._networks import _portable_ndtri
 from tests.helpers import LEVELS, fresh, linear_data
 
 aten = torch.ops.aten
@@ -16,13 +23,15 @@ class StrictDevices(TorchDispatchMode):
 
     def __init__(self):
         super().__init__()
-        self.devices = set()
+        self.devices, self.on_device = set(), set()
 
     def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
         kwargs = kwargs or {}
         tensors = [t for t in tree_leaves((args, kwargs)) if torch.is_tensor(t)]
         devices = {t.device.type for t in tensors if t.ndim or t.is_meta}
         assert len(devices) <= 1, f"{operation} mixes devices"
+        if devices == {"meta"}:
+            self.on_device.add(operation.__name__.removesuffix(".default"))
         if devices == {"meta"} and operation is aten._local_scalar_dense.default:
             return False if args[0].dtype == torch.bool else 1.0
         if operation is aten._to_copy.default and args[0].is_meta:
@@ -35,6 +44,35 @@ class StrictDevices(TorchDispatchMode):
         if operation in (aten.mean.default, aten.mean.dim):
             self.devices |= devices
         return result
+
+
+@cache
+def operator_entries():
+    path = Path(torchgen.__file__).parent / "packaged/ATen/native/native_functions.yaml"
+    return {
+        entry.split("(")[0]: entry for entry in path.read_text().split("\n- func: ")
+    }
+
+
+def has_kernel(operator, backend):
+    """Look an operator up in the table from which torch itself is built."""
+    entry = operator_entries()[operator]
+    # The CUDA kernel of a "ufunc", such as add, is generated and not listed.
+    generated = "|ufunc_inner_loop" if backend == "CUDA" else ""
+    if re.search(rf"\b({backend}|Composite\w+{generated})[,:]", entry):
+        return True
+    delegate = re.search(r"structured_delegate: (\S+)", entry)
+    return has_kernel(delegate[1], backend) if delegate else "dispatch:" not in entry
+
+
+def test_the_check_sees_a_missing_kernel():
+    assert has_kernel("special_ndtri", "CUDA")
+    assert not has_kernel("special_ndtri", "MPS")
+
+
+def test_the_normal_scores_of_other_devices_are_the_cpus():
+    levels = torch.linspace(1e-4, 1 - 1e-4, 999)
+    assert_allclose(_portable_ndtri(levels), torch.special.ndtri(levels), atol=1e-4)
 
 
 def test_the_check_sees_a_stray_tensor():
@@ -52,6 +90,7 @@ def test_the_check_sees_a_stray_tensor():
         qe.DeepQuantileRegressor(end_to_end=True, adaptive_margin=False),
         qe.DeepQuantileRegressor(end_to_end=True, isotonic="pava"),
         qe.DeepQuantileRegressor(end_to_end=True, isotonic="minmax"),
+        qe.DeepQuantileRegressor(n_copies=3, validation_fraction=0.3),
         qe.GlobalAggregator(granularity="fine"),
         qe.LocalAggregator(granularity="coarse"),
         qe.DeepQuantileAggregator(),
@@ -65,6 +104,8 @@ def test_training_stays_on_its_device_and_prediction_on_the_cpu(model):
     with StrictDevices() as predicting:
         model.predict_quantiles(X, [0.3, 0.5])
     assert "meta" in training.devices
+    for backend in ("CUDA", "MPS"):
+        assert not [op for op in training.on_device if not has_kernel(op, backend)]
     assert predicting.devices == {"cpu"}
 
 

@@ -10,7 +10,7 @@ from sklearn.linear_model import LassoCV
 from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
 
 import quantile_ensemble as qe
-from quantile_ensemble.models._lasso import LassoQuantileRegressor
+from quantile_ensemble import LassoQuantileRegressor
 from tests.helpers import (
     BASE_MODELS,
     LEVELS,
@@ -25,7 +25,7 @@ OLD_NAMES = {"cgn", "sqr", "dqr", "random_forest", "extra_trees", "lightgbm"}
 
 
 def members(stack):
-    return dict(stack._part("estimators"))
+    return dict(stack._param_or_default("estimators"))
 
 
 def test_a_preset_fills_in_only_what_is_unset():
@@ -87,6 +87,8 @@ def test_out_of_fold_forecasts_have_not_seen_their_fold(member, cv):
         size=(600, 4)
     )
     q, seen = out_of_fold(member, twins, rng.normal(size=300).repeat(2), cv)
+    # Not the correlation: a model that finds nothing forecasts nearly a constant,
+    # whose correlation is noise or NaN. One that saw the twins has a covariance near 1.
     assert np.cov(q[:, 1], seen)[0, 1] < 0.15
     q, seen = out_of_fold(member, X, y, cv)
     assert np.corrcoef(q[:, 1], seen)[0, 1] > 0.85

@@ -116,7 +116,7 @@ def test_frozen_members_survive_cloning(spied):
     )
 
 
-def test_levels_and_seeds_are_imposed_on_copies():
+def test_levels_and_seeds_are_set_on_copies():
     seeded, unseeded = (
         qe.QuantileAdapter(LinearRegression(), quantiles=[0.3], random_state=7),
         qe.QuantileAdapter(LinearRegression()),

@@ -109,7 +109,7 @@ def test_mixed_types_agree_across_containers():
         )
 
 
-def test_a_label_is_read_by_value_whatever_its_type():
+def test_a_category_is_read_by_value_whatever_its_type():
     codes = np.arange(90) % 3
     model = fresh(TREES).fit(pd.DataFrame({"c": pd.Categorical(codes)}), codes)
     for column in (pd.Categorical([2, 0], categories=[2, 0]), [2.0, 0.0], ["2", "0"]):
@@ -138,7 +138,7 @@ def test_weekdays_and_missingness_are_learned():
     )
 
 
-def test_many_labels_are_learned_without_a_leak():
+def test_many_categories_are_learned_without_a_leak():
     rng = np.random.default_rng(0)
     labels, effects = rng.integers(150, size=2000), rng.normal(size=150)
     frame, noise = pd.DataFrame({"label": labels.astype(str)}), rng.normal(size=2000)
@@ -209,7 +209,7 @@ def test_constant_target(model):
 
 @pytest.mark.parametrize("model", TABLE_MODELS)
 @pytest.mark.parametrize("where", ["target", "feature"])
-def test_one_wild_value_spoils_little(model, where):
+def test_one_outlier_spoils_little(model, where):
     table, target = X.copy(), y.copy()
     (target if where == "target" else table[:, 0])[0] = 1e12
     if isinstance(model, qe.StackingQuantileRegressor):
@@ -217,7 +217,7 @@ def test_one_wild_value_spoils_little(model, where):
     new, truth = linear_data(300, seed=1)
     fits = fresh(model).fit(X, y), fresh(model).fit(table, target)
     errors = [np.abs(fit.predict_quantiles(new) - truth[:, None]) for fit in fits]
-    # A forest rightly repeats the wild value near its row, so compare typical errors.
+    # A forest rightly repeats the outlier near its row, so compare typical errors.
     assert np.median(errors[1]) < 2 * np.median(errors[0])
     if isinstance(model, qe.StackingQuantileRegressor):
         assert errors[1].max() < 100

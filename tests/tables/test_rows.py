@@ -17,7 +17,9 @@ def read(X, y, weight=None):
     return read_data(X, y, weight, None)
 
 
-@pytest.mark.parametrize("model", [m for m in ALL_MODELS if m._merges_copies()])
+@pytest.mark.parametrize(
+    "model", [m for m in ALL_MODELS if m._traits().merges_duplicates]
+)
 def test_a_tripled_table_gives_the_same_model(model):
     tripled = fresh(model).fit(np.tile(X, (3, 1)), np.tile(y, 3))
     assert_array_equal(
@@ -27,7 +29,7 @@ def test_a_tripled_table_gives_the_same_model(model):
 
 
 @pytest.mark.parametrize("model", TABLE_MODELS)
-def test_uneven_copies_count_as_weights(model):
+def test_uneven_duplicates_count_as_weights(model):
     copies = np.arange(len(y)) % 4 + 1
     assert_allclose(
         fresh(model).fit(X.repeat(copies, axis=0), y.repeat(copies)).predict(X),
@@ -35,7 +37,7 @@ def test_uneven_copies_count_as_weights(model):
     )
 
 
-def test_a_model_without_weights_gets_the_copies_of_its_own_rows():
+def test_a_model_without_weights_gets_the_duplicates_of_its_own_rows():
     copies = np.arange(len(y)) % 4 + 1
     model = qe.CQRCVPlus(KNeighborsRegressor(1), quantiles=LEVELS, random_state=0)
     model.fit(X.repeat(copies, axis=0), y.repeat(copies))
@@ -54,7 +56,7 @@ def tables(rng, n_rows):
 
 
 @pytest.mark.parametrize("identifier", [None, "integer", "text", "time"])
-def test_copies_are_found_whatever_the_table_and_its_identifier(identifier):
+def test_duplicates_are_found_whatever_the_table_and_its_identifier(identifier):
     rng = np.random.default_rng(0)
     for features, target in tables(rng, 300):
         rows = rng.permutation(np.arange(300).repeat(rng.integers(1, 5, 300)))
@@ -118,7 +120,7 @@ def test_a_named_total_is_found_after_a_shuffled_split():
         assert len(read(train[["shop", "area"]], train["sales"])) == 40
 
 
-def test_a_total_loss_is_a_label():
+def test_a_total_loss_is_a_category():
     frame = pd.DataFrame({"kind": ["Total"] * 3 + ["Partial"] * 57, "x": X[:60, 0]})
     assert len(read(frame, np.r_[900, 100, 90, y[:57]])) == 60
 

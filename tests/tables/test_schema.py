@@ -39,9 +39,9 @@ def assert_reads(column, expected, kind):
     assert table.schema.kinds["c"] == kind
     assert_allclose(table.values[:, 0], expected, rtol=1e-12)
     for row in range(0, len(expected), 17):
-        alone = table.schema.read(table.raw[row : row + 1], doubts := [])
+        alone = table.schema.read(table.raw[row : row + 1], warnings := [])
         assert_allclose(alone[0, 0], np.asarray(expected)[row], rtol=1e-12)
-        assert not doubts
+        assert not warnings
 
 
 def seconds(times):
@@ -177,7 +177,7 @@ def test_periods(frequency, form):
         ([*range(30), "about 7"], "'about 7'.*missing"),
     ],
 )
-def test_what_stays_in_doubt_is_said_once(column, cause):
+def test_what_stays_ambiguous_is_said_once(column, cause):
     frame = pd.DataFrame({"c": column * 20, "x": np.linspace(0, 1, 20 * len(column))})
     stack = qe.StackingQuantileRegressor([("t", TREES)], qe.AverageAggregator())
     with pytest.warns(UserWarning, match=f"'c'.*{cause}") as caught:
@@ -189,7 +189,7 @@ def test_what_stays_in_doubt_is_said_once(column, cause):
 @pytest.mark.parametrize(
     ("fitted", "new", "cause"),
     [
-        (DAYS.dt.strftime("%m/%d/%Y"), ["31/12/2024"], "order of day and month"),
+        (DAYS.dt.strftime("%m/%d/%Y"), ["31/12/2024"], "month first in fit, but .31/"),
         (DAYS, ["03/04/2024"], "order of day and month"),
         (DAYS, [45000], "must hold dates"),
         (AMOUNTS, ["1,234"], "ambiguous"),
@@ -203,7 +203,7 @@ def test_another_format_at_prediction_is_never_misread(fitted, new, cause):
         model.predict(pd.DataFrame({"c": new}))
 
 
-def test_spellings_of_a_label_are_one_unless_the_dtype_says_otherwise():
+def test_spellings_of_a_category_are_one_unless_the_dtype_says_otherwise():
     towns = [
         "São Paulo",
         " SÃO  PAULO",
@@ -259,7 +259,7 @@ def test_large_integers_stay_distinct():
 def sheet():
     town = rng.choice(["North", "South", None], N)
     frame = pd.DataFrame(
-        {"day": DAYS, "town": town, "size": AMOUNTS, "rooms": DAYS.dt.weekday}
+        {"day": DAYS, "town": town, "size": AMOUNTS, "rooms": DAYS.dt.day % 7}
     )
     frame.loc[::9, "size"] = np.nan
     return frame, (1000 * (town == "North") + 500 * rng.normal(size=N)).round(2)

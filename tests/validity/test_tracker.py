@@ -52,11 +52,11 @@ def test_steady_data_costs_little(seed):
     assert pinball_loss(y, q, LEVELS) < 1.02 * pinball_loss(y, plain, LEVELS)
 
 
-def test_units_do_not_matter_and_a_wild_outcome_hardly_does():
+def test_units_do_not_matter_and_an_outlier_hardly_does():
     _, q, _ = stream(lambda y, t: 2 * y)
     assert_allclose(stream(lambda y, t: 2 * y, unit=1e4)[1] / 1e4, q, atol=0.05)
-    wild = stream(lambda y, t: np.where(t == 900, 1e12, 2 * y))[1]
-    assert np.abs(wild - q).mean() < 0.2
+    spoiled = stream(lambda y, t: np.where(t == 900, 1e12, 2 * y))[1]
+    assert np.abs(spoiled - q).mean() < 0.2
 
 
 def test_a_stream_goes_on_identically_from_a_pickle_that_does_not_grow():

@@ -16,8 +16,8 @@ def is_present(forecasts: FloatArray) -> np.ndarray:
 
 def renormalize(weights: Any, present: np.ndarray) -> FloatArray:
     """Share each row's weight out among the models that are present."""
-    own = (weights + 1e-300) * present
-    return own / own.sum(axis=1, keepdims=True)
+    kept = (weights + 1e-300) * present
+    return kept / kept.sum(axis=1, keepdims=True)
 
 
 def weighted_mean(forecasts: FloatArray, weights: Any = 1.0) -> FloatArray:

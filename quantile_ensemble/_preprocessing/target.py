@@ -5,21 +5,24 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantile_ensemble._preprocessing.outliers import (
+    RobustScale,
+    SegmentCompression,
+    drop_rounding_noise,
+    local_limits,
+)
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.scaling import RobustScale, drop_rounding_noise
 from quantile_ensemble._typing import FloatArray
-from quantile_ensemble.models._wild import FarScale, local_limits
 
-_LEAST_SKEW = 1.3
-# No net gets this far, and one wilder target would swamp a loss in float32.
-_FARTHEST = 1e4
+_MIN_SKEW = 1.3
 
 
 class Targets(NamedTuple):
     """The transformed targets of the training rows."""
 
     y: FloatArray
-    tame: FloatArray  # With the wild ones cut off, as a squared loss needs.
+    original: FloatArray  # In the user's units.
+    clipped: FloatArray  # With the outliers clipped, as a squared loss needs.
     in_segment: np.ndarray  # Whether the features put a row among far targets.
 
 
@@ -28,10 +31,10 @@ class TargetTransform:
 
     Quantiles commute with a monotone map, so nothing needs correcting on the way back.
     The shift is that of the lognormal through the target's 5%, 50% and 95% points.
-    Segments that lie far out are drawn in to within a net's reach.
+    Rare segments that lie far out are compressed, so that a net can reach them.
     """
 
-    far: FarScale | None
+    segments: SegmentCompression | None
 
     def fit_transform(
         self, data: Data, unskew: bool, rng: np.random.Generator
@@ -42,7 +45,7 @@ class TargetTransform:
         low, high = np.quantile(scaled, [0.05, 0.95])  # The median is zero.
         near, far = sorted([-low, high])
         self.side = (
-            (1 if high > -low else -1) if unskew and far > _LEAST_SKEW * near else 0
+            (1 if high > -low else -1) if unskew and far > _MIN_SKEW * near else 0
         )
         self.shift = self.top = 0.0
         if self.side:
@@ -53,14 +56,18 @@ class TargetTransform:
         self.scale = RobustScale(scaled)
         y = drop_rounding_noise(self.scale.apply(scaled))
         limits = local_limits(replace(data, y=y), float(self.scale.limit), rng)
-        tame = np.clip(y, -limits, limits)
-        self.far = FarScale(tame, float(self.scale.limit))
-        drawn_in = self.far.apply(y).clip(-_FARTHEST, _FARTHEST)
-        return Targets(drawn_in, self.far.apply(tame), limits > self.scale.limit)
+        clipped = np.clip(y, -limits, limits)
+        self.segments = SegmentCompression(clipped, float(self.scale.limit))
+        return Targets(
+            self.segments.apply(y),
+            data.y,
+            self.segments.apply(clipped),
+            limits > self.scale.limit,
+        )
 
     def invert(self, q: FloatArray) -> FloatArray:
         """Bring predictions back, linearly past the largest target so none explodes."""
-        q = self.scale.invert(q if self.far is None else self.far.invert(q))
+        q = self.scale.invert(q if self.segments is None else self.segments.invert(q))
         if self.side:
             inside = np.minimum(self.side * q, self.top)
             q = self.side * (np.exp(inside) * (1 + self.side * q - inside) - self.shift)

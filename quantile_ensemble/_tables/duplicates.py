@@ -6,11 +6,11 @@ by chance are different: new rows will coincide with them just as often.
 
 import numpy as np
 
-from quantile_ensemble._tables.labels import IDENTIFIER_SHARE
+from quantile_ensemble._tables.identifiers import hardly_repeats
 from quantile_ensemble._typing import FloatArray, Rows
 
 # Fewer distinct rows could not be split at all.
-_LEAST_DISTINCT = 10
+_MIN_DISTINCT = 10
 # Identical pairs are copies if there are this many times as many as chance explains.
 _EXCESS = 2.5
 # A target this frequent, such as a zero, is judged apart from the others.
@@ -27,7 +27,7 @@ def find_originals(values: FloatArray, y: FloatArray) -> Rows | None:
     _, first, distinct = np.unique(
         hashes.sum(axis=1), return_index=True, return_inverse=True
     )
-    if not values.size or not _LEAST_DISTINCT <= len(first) < len(y):
+    if not values.size or not _MIN_DISTINCT <= len(first) < len(y):
         return None
     if _is_lookup_table(values, hashes):
         return None
@@ -50,7 +50,7 @@ def _row_hashes(values: FloatArray, y: FloatArray) -> np.ndarray:
 def _tells_rows_apart(column: FloatArray) -> bool:
     """Tell whether a column is neither constant nor an identifier."""
     n_distinct = len(np.unique(column))
-    is_identifier = n_distinct > IDENTIFIER_SHARE * len(column) and (
+    is_identifier = hardly_repeats(n_distinct, len(column)) and (
         # Seconds since 1970 are whole, or else very large.
         _is_whole(column) or np.nanmin(column) > 1e8
     )

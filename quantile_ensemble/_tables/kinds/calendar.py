@@ -58,7 +58,7 @@ _NAMES = {"d": "day", "m": "month", "y": "year"}
 
 
 def find_fields(text: str, order: str) -> Fields | None:
-    """Locate the fields of a folded date or time, given the order of bare numbers."""
+    """Locate the fields of a folded date or time, given the order of plain numbers."""
     fields: Fields = {}
     if clock := _CLOCK.search(text):
         fields = _spans(clock)

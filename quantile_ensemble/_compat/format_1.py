@@ -6,20 +6,19 @@ own way. Those encoders stay in the loaded model, so what they need is kept here
 
 import datetime
 import re
-import sys
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from importlib import import_module
-from importlib.machinery import ModuleSpec
 from numbers import Real
-from types import ModuleType
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from quantile_ensemble._compat.aliases import add_module
 from quantile_ensemble._estimator.formats import UPGRADES
 from quantile_ensemble._estimator.parameters import check_bounds
-from quantile_ensemble._maths.law import Law
+from quantile_ensemble._interop.adapter import QuantileAdapter
+from quantile_ensemble._interop.predicting import predict_quantiles
+from quantile_ensemble._interop.scorer import QuantileScorer
 from quantile_ensemble._maths.levels import (
     empirical_quantiles,
     interpolate,
@@ -32,41 +31,35 @@ from quantile_ensemble._maths.order_statistics import (
     outer_rank,
     shifted_order_statistic,
 )
+from quantile_ensemble._maths.shape import DistributionShape
+from quantile_ensemble._preprocessing.outliers import RobustScale, drop_rounding_noise
 from quantile_ensemble._tables.cells import Cells, columns_of
-from quantile_ensemble._tables.dates import Dates
-from quantile_ensemble._tables.encoding import DATE_PARTS, date_parts
-from quantile_ensemble._tables.labels import MISSING_LABEL, Labels
-from quantile_ensemble._tables.numbers import Numbers
-from quantile_ensemble._tables.readers import Empty, Reader
-from quantile_ensemble._tables.scaling import drop_rounding_noise
+from quantile_ensemble._tables.kinds.base import ColumnKind, Empty
+from quantile_ensemble._tables.kinds.categories import MISSING_CATEGORY, Categories
+from quantile_ensemble._tables.kinds.dates import DateEncoder, Dates
+from quantile_ensemble._tables.kinds.numbers import Numbers
 from quantile_ensemble._tables.schema import Schema
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray
 from quantile_ensemble.aggregators._layout import Layout
+from quantile_ensemble.conformal import _base as conformal_base
 
-_PACKAGE = __name__.partition(".")[0]
-_MOVED_MODULES = {
-    "_encoding": "_format_1",
-    "_scaling": "_tables.scaling",
-    "_scorer": "_interop.scorer",
-    "_wrappers": "_interop.predicting",
-    "models._adapter": "_interop.adapter",
-}
 _ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d([T ]\d\d:\d\d.*)?")
 
 
 def install() -> None:
     """Make the old names importable, and register the upgrade."""
-    for old, new in _MOVED_MODULES.items():
-        alias = ModuleType(name := f"{_PACKAGE}.{old}")
-        vars(alias).update(vars(import_module(f"{_PACKAGE}.{new}")))
-        alias.__name__, alias.__spec__ = name, ModuleSpec(name, None)
-        sys.modules[name] = alias
-    vars(import_module(f"{_PACKAGE}.conformal._base"))["HeldOut"] = HeldOut
+    add_module("_encoding", TableEncoder=TableEncoder)
+    add_module("_scaling", RobustScale=RobustScale)
+    add_module("_scorer", QuantileScorer=QuantileScorer)
+    add_module("_wrappers", predict_quantiles=predict_quantiles)
+    add_module("models._adapter", QuantileAdapter=QuantileAdapter)
+    vars(conformal_base)["HeldOut"] = HeldOut
     UPGRADES[1] = _upgrade
 
 
 def _upgrade(estimator: Estimator) -> None:
+    """Bring the state up to format 2."""
     state: dict[str, Any] = estimator.__dict__
     state.setdefault("bounds", None)
     if hasattr(estimator, "conformity"):
@@ -74,10 +67,11 @@ def _upgrade(estimator: Estimator) -> None:
     if "quantiles_" not in state:
         return
     names = state.pop("_column_names_")
-    state["_atoms_"], state["_law_"] = None, Law.normal(state["quantiles_"])
+    state["_atoms_"], state["_law_"] = (
+        None,
+        DistributionShape.normal(state["quantiles_"]),
+    )
     state["_is_direct_"] = True
-    if "_target_" in state:
-        state["_target_"].far = None
     if "_mean_boosters_" in state:
         state["_spread_"] = None
     if "_embedding_" in state:
@@ -102,7 +96,7 @@ def _upgrade(estimator: Estimator) -> None:
     state["schema_"] = Schema(None if names is None else tuple(names), readers)
 
 
-def _readers(state: dict[str, Any]) -> Sequence[Reader]:
+def _readers(state: dict[str, Any]) -> Sequence[ColumnKind]:
     """Describe the columns. Only an aggregator's are also read this way."""
     n_columns = state["n_features_in_"]
     if state.get("_encoder_") is not None:
@@ -134,7 +128,9 @@ class TableEncoder:
                 texts.append(_labels(cells))
             elif kind != "empty":
                 values = _numbers(cells, kind)
-                numbers.append(date_parts(values) if "date" in kind else values)
+                numbers.append(
+                    DateEncoder().numbers(values) if "date" in kind else values
+                )
         measures, labels = np.column_stack(numbers), np.column_stack(texts)
         if self.imputer is not None:
             measures = np.asarray(self.imputer.transform(measures))
@@ -157,7 +153,7 @@ class TableEncoder:
         names = []
         for name, kind in zip(input_names, self.kinds, strict=True):
             if "date" in kind:
-                numbers += [f"{name}_{part}" for part in DATE_PARTS]
+                numbers += [name + part for part in DateEncoder.number_names]
             elif kind != "empty":
                 (labels if kind == "label" else numbers).append(name)
         if self.imputer is not None:
@@ -167,12 +163,12 @@ class TableEncoder:
             names += list(self.one_hot.get_feature_names_out(labels))
         return [names[i] for i in np.flatnonzero(self.is_kept)] or ["constant"]
 
-    def readers(self) -> Iterator[Reader]:
+    def readers(self) -> Iterator[ColumnKind]:
         """Say what each column was taken for."""
         labels: Any = iter([] if self.one_hot is None else self.one_hot.categories_)
         for kind in self.kinds:
             if kind == "label":
-                yield Labels(tuple(next(labels)), is_exact=True)
+                yield Categories(tuple(next(labels)), is_exact=True)
             elif kind == "empty":
                 yield Empty()
             else:
@@ -189,8 +185,8 @@ def _labels(cells: Cells) -> np.ndarray:
     pairs = zip(cells.values, is_blank[cells.distinct.codes], strict=True)
     return np.array(
         [
-            MISSING_LABEL if gap and not isinstance(c, str) else spell(c)
-            for c, gap in pairs
+            MISSING_CATEGORY if blank and not isinstance(c, str) else spell(c)
+            for c, blank in pairs
         ],
         dtype=object,
     )

@@ -28,7 +28,7 @@ def draw_folds(cv: Any, data: Data, rng: np.random.Generator) -> list[Split]:
     ]
     if not folds:
         raise ValueError(
-            "cv gave no test rows, or only copies of earlier rows. If it is a "
+            "cv gave no test rows, or only duplicates of earlier rows. If it is a "
             "generator, pass list(cv)."
         )
     for train, test in folds:
@@ -60,9 +60,9 @@ def holdouts(
 def _shuffled_units(data: Data, rng: np.random.Generator) -> Rows:
     """Return a random number for each group, or row if there are no two groups."""
     if data.groups is not None:
-        labels, codes = np.unique(data.groups, return_inverse=True)
-        if len(labels) > 1:
-            return rng.permutation(len(labels))[codes]
+        groups, codes = np.unique(data.groups, return_inverse=True)
+        if len(groups) > 1:
+            return rng.permutation(len(groups))[codes]
     return rng.permutation(len(data))
 
 

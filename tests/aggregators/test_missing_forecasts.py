@@ -39,7 +39,7 @@ BLOCKS = NEW_GAPPY.reshape(500, 6, 9)
 
 
 @pytest.mark.parametrize("model", AGGREGATORS)
-def test_gaps_cost_little_in_fit_and_in_prediction(model):
+def test_missing_forecasts_cost_little_in_fit_and_in_prediction(model):
     whole, gappy = (fresh(model, **STORED).fit(table, y) for table in (X, GAPPY))
     best = pinball_loss(truth, whole.predict_quantiles(NEW), DECILES)
     for fitted in (whole, gappy):
@@ -113,7 +113,7 @@ def test_a_certain_layout_is_inferred(model, n_models, order):
         (STORED, X[:, ::-1], "decreasing"),
     ],
 )
-def test_a_doubtful_layout_is_reported(params, table, cause):
+def test_a_suspect_layout_is_reported(params, table, cause):
     with pytest.warns(UserWarning, match=cause):
         qe.AverageAggregator(**params).fit(table)
 

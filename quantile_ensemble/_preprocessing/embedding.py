@@ -7,11 +7,11 @@ from quantile_ensemble._typing import FloatArray
 
 _MAX_COLUMNS = 500
 _MAX_PIECES = 400
-_LEAST_SKEW = 2.0
+_MIN_SKEW = 2.0
 
 
 class Embedding:
-    """The columns, their piecewise-linear encodings, and their telling contrasts.
+    """The columns, their piecewise-linear encodings, and their useful contrasts.
 
     The pieces (Gorishniy et al., 2022) let a net make a tree's sharp steps. A contrast
     is a whitened principal component of low variance: the small difference between
@@ -25,7 +25,7 @@ class Embedding:
         self.logs: Logarithms | None = Logarithms(features) if whiten else None
         self.contrasts = np.empty((features.shape[1], 0))
         if whiten and features.shape[1] <= _MAX_COLUMNS:
-            self.contrasts = _telling_contrasts(features - self.mean, y)
+            self.contrasts = _predictive_minor_components(features - self.mean, y)
 
         n_bins = min(n_bins, max(_MAX_PIECES // features.shape[1], 1))
         edges = np.quantile(
@@ -50,16 +50,16 @@ class Embedding:
         )
 
 
-def _telling_contrasts(centred: FloatArray, y: FloatArray) -> FloatArray:
-    """Keep the contrasts that predict y beyond doubt, so that no noise is magnified."""
+def _predictive_minor_components(centred: FloatArray, y: FloatArray) -> FloatArray:
+    """Keep the contrasts that clearly predict y, so that no noise is magnified."""
     variances, axes = np.linalg.eigh(centred.T @ centred / len(y))
     is_faint = (variances > 1e-11) & (variances < 0.1)
     contrasts = axes[:, is_faint] / np.sqrt(variances[is_faint])
     ranks = rankdata(y) - (len(y) + 1) / 2
     association = ranks @ centred @ contrasts
     # The sign of an eigenvector is arbitrary, so that of the association replaces it.
-    is_telling = np.abs(association) > 4 * np.linalg.norm(ranks)
-    return (contrasts * np.sign(association))[:, is_telling]
+    is_predictive = np.abs(association) > 4 * np.linalg.norm(ranks)
+    return (contrasts * np.sign(association))[:, is_predictive]
 
 
 class Logarithms:
@@ -70,7 +70,7 @@ class Logarithms:
         sides = np.where(high - middle > middle - low, 1, -1)
         near, far = np.sort([middle - low, high - middle], axis=0)
         is_varied = [len(np.unique(column[:1000])) > 10 for column in features.T]
-        self.columns = np.flatnonzero((far > _LEAST_SKEW * near) & is_varied)
+        self.columns = np.flatnonzero((far > _MIN_SKEW * near) & is_varied)
         self.sides, near, far = (a[self.columns] for a in (sides, near, far))
         turned = self.sides * features[:, self.columns]
         self.least = turned.min(axis=0)

@@ -7,10 +7,15 @@ from typing import ClassVar, NamedTuple
 
 import numpy as np
 
-from quantile_ensemble._tables import units
-from quantile_ensemble._tables.cells import Cells, Shape
+from quantile_ensemble._tables.cells import Cells, DigitPattern
 from quantile_ensemble._tables.containers import EXACT_INTEGERS
-from quantile_ensemble._tables.readers import Reader, mostly_read, quote, report_strays
+from quantile_ensemble._tables.kinds import units
+from quantile_ensemble._tables.kinds.base import (
+    ColumnKind,
+    mostly_parsed,
+    quote,
+    report_unparsed,
+)
 from quantile_ensemble._typing import FloatArray
 
 _NUMBER = re.compile(
@@ -33,9 +38,9 @@ _WORDS = {"true": 1.0, "false": 0.0} | {
 
 
 class _Spelling(NamedTuple):
-    """How the cells of one shape write a number."""
+    """How the cells of one pattern write a number."""
 
-    shape: Shape
+    pattern: DigitPattern
     span: tuple[int, int]
     sign: int
     marks: str  # The decimal marks under which the digits make sense.
@@ -44,7 +49,7 @@ class _Spelling(NamedTuple):
 
     @property
     def digits(self) -> str:
-        return self.shape.texts[0][slice(*self.span)]
+        return self.pattern.texts[0][slice(*self.span)]
 
     @property
     def is_ambiguous(self) -> bool:
@@ -52,7 +57,7 @@ class _Spelling(NamedTuple):
 
     def parse(self, decimal: str) -> FloatArray:
         start, stop = self.span
-        text = "\n".join([text[start:stop] for text in self.shape.texts])
+        text = "\n".join([text[start:stop] for text in self.pattern.texts])
         mark = decimal if decimal in self.marks else self.marks
         for separator in ".,' ".replace(mark, ""):
             text = text.replace(separator, "")
@@ -60,7 +65,7 @@ class _Spelling(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Numbers(Reader):
+class Numbers(ColumnKind):
     """Numbers, booleans or durations. No ``decimal`` means that fit saw no text."""
 
     decimal: str = ""
@@ -71,7 +76,15 @@ class Numbers(Reader):
 
     kind: ClassVar[str] = "number"
 
-    def read(self, cells: Cells, doubts: list[str]) -> FloatArray:
+    @classmethod
+    def guess(
+        cls, cells: Cells, warnings: list[str]
+    ) -> "tuple[Numbers, FloatArray] | None":
+        """Recognize numbers, unless they are codes that would change as numbers."""
+        guess = guess_numbers(cells, warnings)
+        return None if guess is None or _loses_codes(cells, *guess) else guess
+
+    def read(self, cells: Cells, warnings: list[str]) -> FloatArray:
         """Return the numbers, in the column's unit."""
         values = cells.values
         if values.dtype.kind == "M":
@@ -82,15 +95,15 @@ class Numbers(Reader):
         if values.dtype.kind == "m":
             return values / np.timedelta64(1, "s")
         if self.unit == "%" and cells.is_typed and not np.isnan(values).all():
-            doubts.append(
+            warnings.append(
                 f"{cells.title} held percents such as '12%' in fit, and now holds bare "
                 "numbers, so 12 is read as 12%. Write them with the sign again."
             )
         if cells.is_typed and not self.origin:
             return values.astype(np.float64)
         spellings = _spellings(cells)
-        numbers = self._parse(cells, spellings, self._decimal_for(cells, spellings))
-        report_strays(cells, numbers, "numbers", doubts, allowed=bool(self.decimal))
+        numbers = self.parse(cells, spellings, self._decimal_for(cells, spellings))
+        report_unparsed(cells, numbers, "numbers", warnings, allowed=bool(self.decimal))
         if self.origin:
             numbers -= self.origin
             for i, text in enumerate(cells.texts):
@@ -99,7 +112,7 @@ class Numbers(Reader):
         return numbers[cells.distinct.codes]
 
     def describe(self) -> tuple[str, str]:
-        """Return the format and the unit, for people."""
+        """Return the format and the unit that ``schema_`` prints."""
         written = {".": "1,234.5", ",": "1.234,5"}.get(self.decimal, "")
         return written, f"{self.currency} {self.unit}".strip()
 
@@ -110,24 +123,25 @@ class Numbers(Reader):
             for spelling in filter(lambda s: s.is_ambiguous, spellings):
                 raise ValueError(
                     f"{cells.title} is not written as it was in fit, which leaves "
-                    f"{quote(cells, spelling.shape.positions)} ambiguous. Use one "
+                    f"{quote(cells, spelling.pattern.positions)} ambiguous. Use one "
                     "decimal mark, or convert the column to numbers."
                 )
         return decimal
 
-    def _parse(
+    def parse(
         self, cells: Cells, spellings: list[_Spelling], decimal: str
     ) -> FloatArray:
+        """Return the number of each distinct cell, or NaN."""
         numbers = cells.distinct.numbers.copy()
-        for shape in cells.shapes:
-            if shape.texts[0] in _WORDS:
-                numbers[shape.positions] = _WORDS[shape.texts[0]]
+        for pattern in cells.patterns:
+            if pattern.texts[0] in _WORDS:
+                numbers[pattern.positions] = _WORDS[pattern.texts[0]]
         for spelling in spellings:
             factor = units.conversions([spelling.unit], self.unit)
             currencies = {spelling.currency, self.currency} - {""}
             if factor is not None and len(currencies) < 2:
                 values = spelling.parse(decimal) * factor[spelling.unit]
-                numbers[spelling.shape.positions] = values
+                numbers[spelling.pattern.positions] = values
         return numbers
 
 
@@ -136,32 +150,35 @@ class Encoded(Numbers):
     """Numbers that this package made for a model, and that need no more encoding."""
 
 
-def guess_numbers(cells: Cells, doubts: list[str]) -> tuple[Numbers, FloatArray] | None:
+def guess_numbers(
+    cells: Cells, warnings: list[str]
+) -> tuple[Numbers, FloatArray] | None:
     """Decide the format of a column of numbers and read it, or return None."""
     if cells.is_typed:
         reader = Numbers(origin=_origin(cells, cells.values))
-        return reader, reader.read(cells, doubts)
+        return reader, reader.read(cells, warnings)
     preview = cells.preview()
-    n_matches = sum(len(s.shape.texts) for s in _spellings(preview))
-    if sum(shape.n_rows for shape in preview.shapes) > 20 + 2 * n_matches:
+    # A quick way out for text: far more of a sample fails than could be parsed.
+    n_matches = sum(len(s.pattern.texts) for s in _spellings(preview))
+    if sum(pattern.n_rows for pattern in preview.patterns) > 20 + 2 * n_matches:
         return None
     spellings = _spellings(cells)
-    if (unit := _unit(cells, spellings, doubts)) is None:
+    if (unit := _unit(cells, spellings, warnings)) is None:
         return None
     decimal, is_sure = _decimal_mark(spellings)
     # Cells that are numbers already, or booleans, tell nothing of a written format.
-    is_written = any(shape.texts[0] not in _WORDS for shape in cells.shapes)
+    is_written = any(pattern.texts[0] not in _WORDS for pattern in cells.patterns)
     reader = Numbers(decimal if is_written else "", *unit)
-    numbers = reader._parse(cells, spellings, decimal)
-    if not mostly_read(cells, numbers):
+    numbers = reader.parse(cells, spellings, decimal)
+    if not mostly_parsed(cells, numbers):
         return None
     if origin := _origin(cells, numbers):
         reader = Numbers(reader.decimal, *unit, origin)
-        return reader, reader.read(cells, doubts)
-    report_strays(cells, numbers, "numbers", doubts, allowed=True)
+        return reader, reader.read(cells, warnings)
+    report_unparsed(cells, numbers, "numbers", warnings, allowed=True)
     if not is_sure:
-        first = next(s for s in spellings if s.is_ambiguous).shape.positions[:1]
-        doubts.append(
+        first = next(s for s in spellings if s.is_ambiguous).pattern.positions[:1]
+        warnings.append(
             f"{cells.title} is ambiguous: in {quote(cells, first)} the mark may be a "
             f"decimal or a thousands separator. It is read as {numbers[first[0]]:g}. "
             "Convert the column to numbers, for example by read_csv's `thousands` or "
@@ -170,17 +187,47 @@ def guess_numbers(cells: Cells, doubts: list[str]) -> tuple[Numbers, FloatArray]
     return reader, numbers[cells.distinct.codes]
 
 
+def may_be_codes(cells: Cells, values: FloatArray) -> bool:
+    """Tell whether whole numbers repeat, and are text for no reason such as a "?"."""
+    if cells.is_typed or not np.isnan(cells.distinct.numbers).all():
+        return False
+    n_present = int(np.count_nonzero(~np.isnan(values)))
+    return 2 * len(cells.texts) <= n_present and all(
+        text.isdigit() or text in ("", "nan", "None", "<NA>")
+        for text in cells.distinct.spellings
+    )
+
+
+def _loses_codes(cells: Cells, reader: Numbers, values: FloatArray) -> bool:
+    """Tell whether numbers would drop leading zeros, or merge long integers."""
+    if cells.values.dtype.kind in "bfm":
+        return False
+    if reader.origin or np.nanmax(np.abs(values), initial=0) > 1e15:
+        n_codes = sum(text.lstrip("-").isdigit() for text in cells.texts)
+        if len(np.unique(values)) < 0.99 * n_codes:
+            return True
+    if cells.is_typed or not all(s.texts[0].isdigit() for s in cells.patterns):
+        return False
+    # A padded 07 is a month or an hour, but 007 is a code.
+    return any(
+        text[0] == "0"
+        for s in cells.patterns
+        if len(s.texts[0]) > 2
+        for text in s.texts
+    )
+
+
 def _spellings(cells: Cells) -> list[_Spelling]:
     found = []
-    for shape in cells.shapes:
-        if not (match := _NUMBER.fullmatch(shape.texts[0])):
+    for pattern in cells.patterns:
+        if not (match := _NUMBER.fullmatch(pattern.texts[0])):
             continue
         marks = "".join(m for m in ".," if _DIGITS[m].fullmatch(match["digits"]))
         signs = "".join(match.group("before", "between", "close", "after"))
         signs = signs.replace(" ", "")
         if marks and signs in ("", "+", "-", "()"):
             spelling = _Spelling(
-                shape,
+                pattern,
                 match.span("number"),
                 1 if signs in ("", "+") else -1,
                 marks,
@@ -197,17 +244,17 @@ def _decimal_mark(spellings: list[_Spelling], known: str = "") -> tuple[str, boo
     ambiguous = [s for s in spellings if s.is_ambiguous]
     for spelling in spellings:
         if len(spelling.marks) == 1:
-            votes[spelling.marks] += spelling.shape.n_rows
+            votes[spelling.marks] += spelling.pattern.n_rows
     separators = ["," if "," in s.digits else "." for s in ambiguous]
     for spelling, separator in zip(ambiguous, separators, strict=True):
-        if any(text[spelling.span[0]] == "0" for text in spelling.shape.texts):
+        if any(text[spelling.span[0]] == "0" for text in spelling.pattern.texts):
             votes[separator] += 1  # Nobody writes 0,123 for 123.
     if votes:
         return votes.most_common(1)[0][0], len(votes) == 1 or not ambiguous
     if known or not ambiguous:
         return known or ".", True
     # Beside 987, many cells like 1,234 and none like 1,23 show a thousands separator.
-    n_ambiguous = sum(len(s.shape.texts) for s in ambiguous)
+    n_ambiguous = sum(len(s.pattern.texts) for s in ambiguous)
     is_grouped = len(ambiguous) < len(spellings) and n_ambiguous >= 20
     if set(separators) == {"."}:
         return ("," if is_grouped else "."), True
@@ -215,21 +262,21 @@ def _decimal_mark(spellings: list[_Spelling], known: str = "") -> tuple[str, boo
 
 
 def _unit(
-    cells: Cells, spellings: list[_Spelling], doubts: list[str]
+    cells: Cells, spellings: list[_Spelling], warnings: list[str]
 ) -> tuple[str, str] | None:
     """Return the column's currency and unit, or None if its cells share none."""
     by_unit: Counter[str] = Counter()
     by_currency: Counter[str] = Counter()
     for spelling in spellings:
-        by_unit[spelling.unit] += spelling.shape.n_rows
-        by_currency[spelling.currency] += spelling.shape.n_rows
+        by_unit[spelling.unit] += spelling.pattern.n_rows
+        by_currency[spelling.currency] += spelling.pattern.n_rows
     del by_currency[""]
     unit = units.common_unit([name for name, _ in by_unit.most_common()])
     currency = max(by_currency, key=by_currency.__getitem__, default="")
     if by_unit[""] > 4 * by_unit[unit] and not units.is_known(unit or "-"):
         unit = ""  # As in 1, 2, 3 and 3a.
     fitting = sum(
-        s.shape.n_rows
+        s.pattern.n_rows
         for s in spellings
         if units.conversions([s.unit], unit) and s.currency in ("", currency)
     )
@@ -241,15 +288,15 @@ def _unit(
         and len(written) < 10
         and any(map(units.is_known, written))
     ):
-        doubts.append(
-            f"{cells.title} mixes the units {written}, so it is read as labels. "
+        warnings.append(
+            f"{cells.title} mixes the units {written}, so it is read as categories. "
             "Convert it to numbers in one unit, or give it a categorical dtype."
         )
     return None
 
 
 def _origin(cells: Cells, numbers: np.ndarray) -> int:
-    """Return the least of a column of huge integers, and zero for any other."""
+    """Return the minimum of a column of huge integers, and zero for any other."""
     if cells.values.dtype.kind in "bfmM":
         return 0
     present = numbers[np.isfinite(numbers)].astype(np.float64)

@@ -1,0 +1,54 @@
+"""The one record of what a model can do."""
+
+import sys
+from collections.abc import Container
+from dataclasses import dataclass
+
+ANY_FOLD_COUNT = range(2, sys.maxsize)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Traits:
+    """What a model can do, and what it needs. The defaults are right for any model.
+
+    A model returns these from ``_traits()``. They may depend on its hyperparameters,
+    but not on a fit. Each change from a default buys speed or accuracy, or switches
+    off a step that the model does not want.
+    """
+
+    relative_cost: float = 1
+    """The rough length of a fit, from 1 to 5. A stack starts the longest first."""
+
+    prefers_threads: bool = True
+    """Whether fits may run in threads. If any member says no, a stack uses processes,
+    which take seconds to start. Say no if the fit runs other people's code."""
+
+    fold_counts: Container[int] = ()
+    """The numbers of folds that one fit can forecast. For these, ``_fit`` gets
+    ``data.folds``, and must return a forecast of every row, in order, made without
+    that row's fold. For any other number, a stack fits the model once per fold."""
+
+    reads_columns: bool = True
+    """Whether the model uses the columns as this package reads them. If not, what
+    the reader makes of a cell is no reason for a warning or an error."""
+
+    merges_duplicates: bool = True
+    """Whether duplicate rows may be merged into weights, which loses their order."""
+
+    learns_shape: bool = True
+    """Whether the tails and point masses of its distributions are learned. If not,
+    the tails are normal."""
+
+    snaps_to_point_masses: bool = True
+    """Whether forecasts near a point mass of the target are moved onto it."""
+
+    exact_levels: bool = False
+    """Whether ``_predict_levels`` computes any level, and does not just interpolate.
+    Its distributions then run through every half percent."""
+
+    outer_levels: tuple[float, ...] = ()
+    """More levels to ask the model for, before the learned tails take over."""
+
+    answers_every_level: bool = False
+    """Whether each level that a user asks for comes from ``_predict_levels``. If not,
+    a level that was not fitted is read off the predicted distribution."""

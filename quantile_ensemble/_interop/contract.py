@@ -1,0 +1,63 @@
+"""How a meta-estimator reaches a part, whether that is ours or another library's.
+
+This is the only module that calls another estimator's private methods.
+"""
+
+import numpy as np
+
+from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._interop.routing import fit_foreign
+from quantile_ensemble._interop.wrappers import is_frozen
+from quantile_ensemble._maths.levels import check_grid
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
+from quantile_ensemble.base import BaseQuantileRegressor, FitResult
+
+_PACKAGE = __name__.partition(".")[0]
+# Nothing is known of other people's code, which gets the table as the user gave it.
+_FOREIGN = Traits(prefers_threads=False, reads_columns=False)
+
+
+def is_ours(model: Estimator) -> bool:
+    """Tell whether a model can take typed columns: a subclass's own methods cannot."""
+    return isinstance(model, BaseQuantileRegressor) and all(
+        getattr(type(model), name).__module__.partition(".")[0] == _PACKAGE
+        for name in ("fit", "predict_quantiles")
+    )
+
+
+def traits_of(model: Estimator) -> Traits:
+    """Return what a model can do."""
+    return model._traits() if is_ours(model) else _FOREIGN
+
+
+def check_part(model: Estimator) -> FloatArray:
+    """Refuse bad hyperparameters before any fit, and return the levels to be fitted."""
+    if not isinstance(model, BaseQuantileRegressor):
+        return check_grid(getattr(model, "quantiles", None))
+    model._check_parameters()
+    return model._levels_to_fit()
+
+
+def generator_of(model: BaseQuantileRegressor) -> np.random.Generator:
+    """Return the generator that a model's own fit would use."""
+    return model._generator()
+
+
+def fit_part(
+    model: Estimator, data: Data, folds: list[Split] | None = None
+) -> FitResult:
+    """Fit a checked model in place. ``folds`` must be among its ``fold_counts``."""
+    if is_ours(model) and isinstance(data.X, TypedTable):
+        return model._fit_prepared(data, folds)
+    if not is_frozen(model):
+        fit_foreign(model, data)
+    return FitResult(model)
+
+
+def predict_finite(
+    model: BaseQuantileRegressor, X: Table, levels: FloatArray
+) -> FloatArray:
+    """Predict quantiles, with any infinite conformal bound extrapolated instead."""
+    return model._predict(X, levels, finite=True)

@@ -1,0 +1,110 @@
+"""The last step of every prediction: point masses, tails and bounds."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, Self
+
+import numpy as np
+
+from quantile_ensemble._estimator.parameters import check_bounds
+from quantile_ensemble._estimator.rows import Predictor
+from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.levels import (
+    add_half_percents,
+    add_levels,
+    distinct,
+    is_among,
+)
+from quantile_ensemble._maths.point_masses import (
+    PointMasses,
+    find_point_masses,
+    fit_point_masses,
+)
+from quantile_ensemble._maths.shape import DistributionShape, fit_shape
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._typing import FloatArray
+from quantile_ensemble.distribution import QuantileDistribution
+
+
+@dataclass(frozen=True, eq=False)
+class Postprocessor:
+    """Turns a model's raw quantiles into those that users get, and distributions."""
+
+    levels: FloatArray
+    shape: DistributionShape
+    point_masses: PointMasses | None = None
+    bounds: tuple[float, float] = (-np.inf, np.inf)
+    answers_every_level: bool = False
+
+    @classmethod
+    def fit(
+        cls,
+        data: Data,
+        levels: FloatArray,
+        bounds: Any,
+        traits: Traits,
+        held_out: Forecasts | None,
+        in_sample: Callable[[], Forecasts],
+    ) -> Self:
+        """Learn from held-out forecasts. Without any, the tails are normal.
+
+        The result has no bounds yet, so that a model can apply its current ones.
+        """
+        self = cls(
+            levels,
+            DistributionShape.normal(levels),
+            answers_every_level=traits.answers_every_level,
+        )
+        if not traits.learns_shape:
+            return self
+        values = find_point_masses(data.y)
+        if traits.snaps_to_point_masses and len(values):
+            point_masses = fit_point_masses(values, held_out or in_sample())
+            self = replace(self, point_masses=point_masses)
+        knots = add_levels(levels, np.array(traits.outer_levels))
+        if held_out is not None:
+            held_out = held_out._replace(q=self.within(bounds).apply(held_out.q))
+            knots = add_levels(knots, held_out.levels)
+        if traits.exact_levels or self.point_masses is not None:
+            knots = add_half_percents(knots)
+        return replace(self, shape=fit_shape(knots, data.y, values, held_out))
+
+    def within(self, bounds: Any) -> Self:
+        """Return a copy that also keeps to some bounds."""
+        low, high = check_bounds(bounds)
+        return replace(
+            self, bounds=(max(low, self.bounds[0]), min(high, self.bounds[1]))
+        )
+
+    def apply(self, q: FloatArray) -> FloatArray:
+        """Move quantiles at increasing levels onto the point masses, and clip them."""
+        # Interpolation and changes of units can leave a crossing of one last digit.
+        q = np.maximum.accumulate(q, axis=1)
+        if self.point_masses is not None:
+            q = self.point_masses.snap(q)
+        return np.clip(q, *self.bounds)
+
+    def quantiles(self, predictor: Predictor, asked: FloatArray) -> FloatArray:
+        """Predict levels in any order: by the model, or else from the distribution."""
+        levels, position = distinct(asked)
+        if (
+            self.answers_every_level
+            or len(self.levels) == 1
+            or is_among(self.levels, levels).all()
+        ):
+            return predictor.run(
+                levels, lambda q: self.apply(q).take(position, axis=1), len(asked)
+            )
+        return predictor.run(
+            self.shape.knots,
+            lambda q: self._through(self.apply(q)).ppf(asked[:, None]).T,
+            len(asked),
+        )
+
+    def distribution(self, predictor: Predictor) -> QuantileDistribution:
+        """Predict each row's whole distribution."""
+        return self._through(predictor.run(self.shape.knots, self.apply))
+
+    def _through(self, q: FloatArray) -> QuantileDistribution:
+        return QuantileDistribution._from_shape(q, self.shape, self.bounds)  # noqa: SLF001

@@ -1,0 +1,1 @@
+"""What a model learns from its own rows before it trains: encodings and scales."""

@@ -1,0 +1,133 @@
+"""The one encoder that turns typed columns into finite numbers."""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from quantile_ensemble._preprocessing.outliers import RobustScale, drop_rounding_noise
+from quantile_ensemble._splits import inner_folds
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import FloatArray
+
+_N_FOLDS = 5
+
+
+class Output(NamedTuple):
+    """An encoded column's source, and what its name adds to the source's."""
+
+    column: int
+    suffix: str
+    prefix: str = ""
+
+
+class TableEncoder:
+    """Collect the features that each column's kind makes, and impute and scale them.
+
+    The numbers come first, each imputed by its median. Then come an indicator for each
+    that had missing values, the target means, and the kinds' own indicators.
+
+    With ``standardize``, numbers are scaled and constant outputs are dropped. Without
+    it, a complete table of numbers passes through unchanged.
+    """
+
+    def __init__(
+        self,
+        *,
+        standardize: bool = True,
+        use_target: bool = True,
+        for_trees: bool = False,
+    ) -> None:
+        self.standardize = standardize
+        self.options = EncodingOptions(use_target, for_trees)
+
+    def fit_transform(self, data: Data, rng: np.random.Generator) -> FloatArray:
+        """Learn the encoding, and encode each training row without its own target."""
+        values, readers = data.X.values, data.X.schema.readers
+        self.encoders: dict[int, ColumnEncoder] = {
+            column: readers[column].make_encoder(values[:, column], self.options)
+            for column in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()
+        }
+        numbers = self._numbers(values)
+        self.medians = np.median(numbers, axis=0)
+        self.has_missing = is_partial = np.isnan(self.medians)
+        self.medians[is_partial] = np.nanmedian(numbers[:, is_partial], axis=0)
+
+        means = []
+        if supervised := self._supervised():
+            # Ranks have no units and no outliers.
+            ranks = np.searchsorted(np.sort(data.y), data.y) / len(data)
+            folds = data.folds or inner_folds(_N_FOLDS, data, rng)
+            means = [
+                encoder.fit_target_means(values[:, column], ranks, data.weight, folds)
+                for column, encoder in supervised
+            ]
+
+        measures = np.column_stack([self._impute(numbers), *means])
+        self.scale = None
+        if self.standardize and measures.size:
+            self.scale = RobustScale(measures)
+        encoded = self._assemble(measures, values)
+        self.is_kept = (np.ptp(encoded, axis=0) > 0) | (not self.standardize)
+        return self._select(encoded)
+
+    def transform(self, X: TypedTable) -> FloatArray:
+        """Encode new rows."""
+        values = X.values
+        means = [e.target_means(values[:, column]) for column, e in self._supervised()]
+        measures = np.column_stack([self._impute(self._numbers(values)), *means])
+        return self._select(self._assemble(measures, values))
+
+    def outputs(self) -> list[Output]:
+        """Tell where each output column comes from."""
+        encoders = self.encoders.items()
+        numbers = [Output(c, name) for c, e in encoders for name in e.number_names]
+        partial = [numbers[i] for i in np.flatnonzero(self.has_missing)]
+        outputs = [
+            *numbers,
+            *(output._replace(prefix="missingindicator_") for output in partial),
+            *(Output(column, "_mean") for column, _ in self._supervised()),
+            *(Output(c, name) for c, e in encoders for name in e.indicator_names),
+        ]
+        return [outputs[i] for i in np.flatnonzero(self.is_kept)]
+
+    def feature_names(self, input_names: Sequence[str]) -> list[str]:
+        """Name the output columns, as scikit-learn's encoders would."""
+        return [
+            f"{prefix}{input_names[column]}{suffix}"
+            for column, suffix, prefix in self.outputs()
+        ] or ["constant"]
+
+    def _supervised(self) -> list[tuple[int, ColumnEncoder]]:
+        return [(c, e) for c, e in self.encoders.items() if e.uses_target]
+
+    def _numbers(self, values: FloatArray) -> FloatArray:
+        numeric = {c: e for c, e in self.encoders.items() if e.number_names}
+        if all(type(encoder) is ColumnEncoder for encoder in numeric.values()):
+            return values[:, list(numeric)]  # Much faster on a wide table.
+        return np.hstack([e.numbers(values[:, c]) for c, e in numeric.items()])
+
+    def _impute(self, numbers: FloatArray) -> FloatArray:
+        is_missing = np.isnan(numbers)
+        filled = np.where(is_missing, self.medians, numbers)
+        return np.hstack([filled, is_missing[:, self.has_missing]])
+
+    def _assemble(self, measures: FloatArray, values: FloatArray) -> FloatArray:
+        if self.scale is not None:
+            measures = drop_rounding_noise(
+                self.scale.compress(self.scale.apply(measures))
+            )
+        indicators = [
+            encoder.indicators(values[:, column])
+            for column, encoder in self.encoders.items()
+            if encoder.indicator_names
+        ]
+        return np.hstack([measures, *indicators])
+
+    def _select(self, encoded: FloatArray) -> FloatArray:
+        # With no feature left, a model still learns the marginal distribution.
+        if not self.is_kept.any():
+            return np.zeros((len(encoded), 1))
+        return np.ascontiguousarray(encoded[:, self.is_kept])

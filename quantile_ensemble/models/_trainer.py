@@ -1,0 +1,175 @@
+"""The trainer, which makes a skorch net of some hyperparameters, and fits it."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from skorch.callbacks import EarlyStopping, LRScheduler, PrintLog
+from skorch.helper import predefined_split
+from skorch.history import History
+from torch import nn
+
+from quantile_ensemble._estimator.parameters import resolve_auto
+from quantile_ensemble._splits import holdouts
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
+from quantile_ensemble.nn import _callbacks
+from quantile_ensemble.nn._batches import (
+    Examples,
+    RandomBatches,
+    RowsOfCopies,
+    ordered_batches,
+)
+from quantile_ensemble.nn._isolation import find_device, isolated
+from quantile_ensemble.nn._layers import for_prediction
+from quantile_ensemble.nn._net import VALIDATION_BATCH_SIZE, Forecaster, QuantileNet
+from quantile_ensemble.nn._optimizer import AdamW
+from quantile_ensemble.nn._user_callbacks import (
+    checkpoint_folder,
+    copy_for_fit,
+    has_callback,
+    instances,
+)
+
+_MIN_EPOCHS = 20
+_MAX_STEPS_PER_EPOCH = 100
+_MIN_PATIENCE = 60
+# Without validation rows, this many training rows tell whether training diverged.
+_MAX_PROBE_ROWS = 1000
+
+
+class Task(NamedTuple):
+    """What to train. The rows of ``inputs`` past the end of ``data`` are unlabeled."""
+
+    build: Callable[[], tuple[nn.Module, nn.Module]]  # The module and its criterion.
+    inputs: dict[str, np.ndarray]
+    data: Data  # With the target and the weights that the criterion gets.
+    # For scoring callbacks: the targets, and forecasts of them, in the user's units.
+    targets: FloatArray
+    forecaster: Forecaster
+
+
+class Trained(NamedTuple):
+    """The result of a fit, with the rows that were held out from each copy."""
+
+    module: nn.Module
+    history: History
+    validation_losses: list[float]
+    held_out: list[Rows]
+
+
+class Trainer:
+    """Trains one module, under an estimator's hyperparameters."""
+
+    def __init__(self, estimator: Estimator, automatic: dict[str, Any]) -> None:
+        """Replace each "auto" by its value in ``automatic``."""
+        self.owner, self.levels = type(estimator).__name__, estimator.quantiles_
+        max_steps = resolve_auto(estimator, **automatic).max_steps
+        self.settings = resolve_auto(
+            estimator,
+            device=lambda: "cuda" if torch.cuda.is_available() else "cpu",
+            patience=max(max_steps // 3, _MIN_PATIENCE),
+            **automatic,
+        )
+        longest = min(self.settings.patience // 2, _MAX_STEPS_PER_EPOCH)
+        self.steps_per_epoch = max(1, min(max_steps // _MIN_EPOCHS, longest))
+        # A user's own rule for stopping replaces the automatic one.
+        self.has_patience = estimator.patience != "auto" or not has_callback(
+            estimator.callbacks, EarlyStopping
+        )
+
+    def fit(self, task: Task, rng: np.random.Generator) -> Trained:
+        """Build the module, and train it on the device."""
+        with isolated(gradients=True):
+            module, criterion = task.build()
+            splits = self._splits(task.data, rng)
+            n_inputs = len(next(iter(task.inputs.values())))
+            unlabeled = np.arange(len(task.data), n_inputs)
+            targets = np.r_[task.targets, np.full(len(unlabeled), np.nan)]
+            train = RowsOfCopies(
+                [np.r_[rows, unlabeled] for rows, _ in splits],
+                targets,
+                self.steps_per_epoch * self.settings.batch_size,
+            )
+            held_out = [rows for _, rows in splits]
+            valid = RowsOfCopies(held_out, targets) if len(held_out[0]) else None
+            net = self._make_net(module, criterion, task, train, valid, rng)
+            net.fit(train)
+            losses = []
+            if valid is not None:
+                losses = [net.untrained_loss_, *net.history[:, "valid_loss"]]
+            if folder := checkpoint_folder(net.callbacks):
+                net.history.record("checkpoint_dir", folder)
+            return Trained(for_prediction(module), net.history, losses, held_out)
+
+    def _splits(self, data: Data, rng: np.random.Generator) -> list[Split]:
+        n_copies, fraction = self.settings.n_copies, self.settings.validation_fraction
+        if data.folds:
+            return data.folds * (n_copies // len(data.folds))
+        if fraction is None:
+            return [(np.arange(len(data)), np.arange(0))] * n_copies
+        return holdouts(fraction, n_copies, data, rng)
+
+    def _make_net(
+        self,
+        module: nn.Module,
+        criterion: nn.Module,
+        task: Task,
+        train: RowsOfCopies,
+        valid: RowsOfCopies | None,
+        rng: np.random.Generator,
+    ) -> QuantileNet:
+        settings, data = self.settings, task.data
+        device, n_inputs = find_device(settings.device), len(train.targets)
+        y, weight = (
+            np.pad(a, (0, n_inputs - len(data))) for a in (data.y, data.weight)
+        )
+        weight = weight * n_inputs / len(data)
+        decay = {"weight_decay": getattr(settings, "weight_decay", 0.0)}
+        return QuantileNet(
+            module,
+            criterion,
+            examples=Examples(task.inputs, y, weight, len(train.rows), device),
+            forecaster=task.forecaster,
+            levels=self.levels,
+            optimizer=AdamW,
+            optimizer__param_groups=[("*weight", decay)],
+            lr=settings.learning_rate,
+            max_epochs=math.ceil(settings.max_steps / self.steps_per_epoch),
+            batch_size=settings.batch_size,
+            iterator_train=RandomBatches,
+            iterator_train__max_steps=settings.max_steps,
+            iterator_train__rng=rng,
+            iterator_valid=ordered_batches,
+            iterator_valid__batch_size=VALIDATION_BATCH_SIZE,
+            train_split=None if valid is None else predefined_split(valid),
+            callbacks=self._callbacks(train, valid),
+            device=device,
+            verbose=settings.verbose or has_callback(settings.callbacks, PrintLog),
+            use_caching=False,  # A scorer needs forecasts, not the module's outputs.
+        )
+
+    def _callbacks(self, train: RowsOfCopies, valid: RowsOfCopies | None) -> list[Any]:
+        """Put the user's callbacks after those that set the weights they will see."""
+        max_steps = self.settings.max_steps
+        users = copy_for_fit(self.settings.callbacks, self.owner)
+        probe = valid or RowsOfCopies(
+            [rows[:_MAX_PROBE_ROWS] for rows in train.rows], train.targets
+        )
+        first = [
+            _callbacks.WeightAverage(max_steps, self.steps_per_epoch),
+            _callbacks.RefuseDivergence(probe),
+        ]
+        if not has_callback(users, LRScheduler):
+            first.append(_callbacks.OneCycle(max_steps))
+        if self.settings.verbose:
+            first.append(_callbacks.StepCounter(max_steps))
+        if valid is None:
+            return first + users
+        if not any(getattr(each, "load_best", False) for each in instances(users)):
+            first.append(_callbacks.KeepBest())
+        n_epochs = math.ceil(self.settings.patience / self.steps_per_epoch)
+        patience = _callbacks.Patience(patience=n_epochs, threshold=0)
+        return first + users + [patience] * self.has_patience
