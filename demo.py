@@ -1,4 +1,4 @@
-"""Fit the default stack on scikit-learn's diabetes data, and show how it does."""
+"""Fit the default stack on scikit-learn's diabetes data, then score and plot it."""
 
 from pathlib import Path
 
@@ -18,7 +18,7 @@ X_train, X_test, y_train, y_test = train_test_split(X, y, random_state=0)
 stack = StackingQuantileRegressor(n_jobs=-1, verbose=1, random_state=0)
 stack.fit(X_train, y_train)
 
-print(f"\nScores on {len(y_test)} held-out rows, with the 80% interval:\n")
+print(f"\nScores on {len(y_test)} test rows (intervals are at 80%):\n")
 print(leaderboard(stack, X_test, y_test).round(2))
 
 figure = Figure(figsize=(10, 3.4), layout="constrained")
