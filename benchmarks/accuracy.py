@@ -93,18 +93,18 @@ def report(results: pd.DataFrame, sets: list[str], summary_path: Path) -> None:
     print_table("Seconds", tables["seconds"].dropna(how="all"), ".1f")
     if "stack" in peers_first and peers_first[0] in ALL_PEERS:
         summary = _summarize(tables["pinball"], tables["coverage"])
-        print_table("Pinball over the best peer's", summary, ".4g", summary_path)
+        print_table("Pinball / best competitor's", summary, ".4g", summary_path)
 
 
 def _summarize(pinball: pd.DataFrame, coverage: pd.DataFrame) -> pd.DataFrame:
     best_peer = pinball[pinball.index.isin(ALL_PEERS)].min()
     ratios = pinball / best_peer
-    ratios.loc["stack over the best simple ensemble"] = (
+    ratios.loc["stack / best simple ensemble"] = (
         pinball.loc["stack"] / pinball.loc[SIMPLE_ENSEMBLES].min()
     )
     ratios["geometric mean"] = gmean(ratios, axis=1)
     summary = ratios.map("{:.3f}".format)
-    summary.loc["best peer's pinball"] = best_peer.map("{:.4f}".format)
+    summary.loc["best competitor's loss"] = best_peer.map("{:.4f}".format)
     summary.loc["stack's 80% coverage"] = coverage.loc["stack"].map("{:.2f}".format)
     return summary.fillna("")
 

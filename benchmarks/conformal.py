@@ -28,11 +28,12 @@ def main() -> None:
 
     by_set = store.frame().groupby("set", sort=False)
     means = by_set.mean()
+    standard_error = np.sqrt(0.8 * 0.2 / by_set["rows"].sum())
     table = {
         "plain coverage": means["plain_coverage"],
         "CV+ coverage": means["cv_plus_coverage"],
-        "0.8 less two errors": 0.8 - 2 * np.sqrt(0.8 * 0.2 / by_set["rows"].sum()),
-        "length over plain": means["cv_plus_length"] / means["plain_length"],
+        "0.8 minus two standard errors": 0.8 - 2 * standard_error,
+        "CV+ length / plain length": means["cv_plus_length"] / means["plain_length"],
     }
     table = pd.DataFrame(table)
     for suite in ("uci", "noisy"):

@@ -45,7 +45,7 @@ def compare(
     if both["value_1"].isna().any():
         raise ValueError("Some of the official ensemble's tasks were not forecast.")
     level, figures = both[["output_type_id"]].to_numpy(), {}
-    for scale, f in [("WIS ratio", np.asarray), ("on log(1 + x)", np.log1p)]:
+    for scale, f in [("WIS ratio", np.asarray), ("WIS ratio on log(1 + x)", np.log1p)]:
         error = f(both[["observation"]].to_numpy()) - f(
             both[["value_0", "value_1"]].to_numpy()
         )
@@ -60,7 +60,10 @@ def compare(
         figures[scale] = (
             f"{losses[1].sum() / losses[0].sum():.3f} ({low:.2f} to {high:.2f})"
         )
-    for name, column in [("95% coverage", "value_1"), ("the official's", "value_0")]:
+    for name, column in [
+        ("95% coverage", "value_1"),
+        ("official 95% coverage", "value_0"),
+    ]:
         ends = both.pivot(
             index=[*TASK, "observation"], columns="output_type_id", values=column
         )
@@ -82,12 +85,12 @@ def main() -> None:
             members, official, observed = load(directory, name)
             ours, seconds, peak = profiled(hub.ensemble, members, observed)
             table[name] = compare(ours, official, observed) | {
-                "members' rows": f"{len(members):,}",
+                "input rows": f"{len(members):,}",
                 "seconds": f"{seconds:.0f}",
-                "peak GiB, with the table": f"{peak:.1f}",
+                "peak GiB, input included": f"{peak:.1f}",
             }
     print_table(
-        "Over the official ensemble",
+        "Compared with the official ensemble",
         pd.DataFrame(table),
         save_as=args.output / "hubs.csv",
     )

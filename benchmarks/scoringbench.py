@@ -63,11 +63,11 @@ def report(results: pd.DataFrame, published: pd.DataFrame, output: Path) -> None
     table = over_tabicl(results).join(rivals)
     table.loc["geometric mean"] = gmean(table)
     if len(untouched := results[results["fold"] != "0"]):
-        table.loc["the same, without fold 0"] = over_tabicl(untouched).apply(gmean)
+        table.loc["geometric mean, folds 1 to 4"] = over_tabicl(untouched).apply(gmean)
     table.loc["80% coverage"] = results.groupby("preset")["coverage"].mean()
     seconds = results.groupby(["set", "preset"])["seconds"].mean().unstack()
-    table.loc["seconds for a fit"] = seconds.apply(gmean)
-    print_table("CRPS over TabICLv2's", table, ".3f", output / "scoringbench.csv")
+    table.loc["fit time in seconds"] = seconds.apply(gmean)
+    print_table("CRPS / TabICLv2's", table, ".3f", output / "scoringbench.csv")
 
 
 def main() -> None:

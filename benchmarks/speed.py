@@ -114,7 +114,7 @@ def forests(data: datasets.Split, args: argparse.Namespace) -> dict[str, float]:
 def shapes(args: argparse.Namespace) -> pd.DataFrame:
     """Time a table of many labels and two wide ones, and score them beside a lasso."""
     tables = {
-        "20,000 rows, 8 label columns": (many_labels(22_000), 20_000),
+        "20,000 rows, 8 categorical columns": (many_labels(22_000), 20_000),
         "500 rows, 500 columns": (sparse_signal(2500, 500), 500),
         "1,000 rows, 1,000 columns": (sparse_signal(3000, 1000), 1000),
     }

@@ -32,4 +32,4 @@ if __name__ == "__main__":
     table = pd.DataFrame(
         {name: passing_rates(noise) for name, noise in NOISES.items()}
     ).T
-    print_table("Percent of rows beyond", table, ".3f", Path("results/tails.csv"))
+    print_table("Exceedance rate in percent", table, ".3f", Path("results/tails.csv"))
