@@ -2,7 +2,8 @@
 A whole distribution from one fit
 =================================
 
-The default stack follows a spread and a skew that change with the feature.
+The noise is skewed, and its spread grows with the feature. The default stack's
+predicted quantiles follow both.
 """
 
 import matplotlib.pyplot as plt
@@ -30,5 +31,5 @@ CalibrationDisplay.from_estimator(stack, X_test, y_test, ax=right)
 plt.show()
 
 # %%
-# The leaderboard compares the stack with its members.
+# The leaderboard compares the stack with its members, the base models.
 leaderboard(stack, X_test, y_test).round(3)

@@ -2,8 +2,8 @@
 A mixed table through Pipeline and GridSearchCV
 ===============================================
 
-Text, dates and missing values need no preprocessing, and a plain search tunes the
-whole distribution. Here it finds that a derived column helps.
+Categories, dates and missing values need no preprocessing, and a grid search with the
+default scoring tunes the whole distribution. Here it finds that a derived column helps.
 """
 
 import matplotlib.pyplot as plt
@@ -30,16 +30,16 @@ demand = 30 + 25 * (days.weekday > 4) - 10 * X["weather"].eq("rain")
 y = rng.poisson(demand * np.exp(0.6 * (X["rival's price"] - X["price"])))
 
 
-def add_price_gap(table: pd.DataFrame) -> pd.DataFrame:
-    """Add how much dearer the rival is."""
-    return table.assign(gap=table["rival's price"] - table["price"])
+def add_price_difference(table: pd.DataFrame) -> pd.DataFrame:
+    """Add the rival's price minus ours."""
+    return table.assign(difference=table["rival's price"] - table["price"])
 
 
 pipeline = Pipeline(
     [("derive", "passthrough"), ("model", LGBMQuantileRegressor(random_state=0))]
 )
 grid = {
-    "derive": ["passthrough", FunctionTransformer(add_price_gap)],
+    "derive": ["passthrough", FunctionTransformer(add_price_difference)],
     "model__num_leaves": [4, 16],
 }
 search = GridSearchCV(pipeline, grid, cv=3).fit(X[:-50], y[:-50])

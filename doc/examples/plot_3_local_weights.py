@@ -1,9 +1,10 @@
 """
-Local weights find each member's region
-=======================================
+Local weights pick the best model for each region
+=================================================
 
-The signal is a steep line on the left and a square wave on the right. A model of the
-line is right on one side, and a forest is better on the other.
+The signal is a steep line on the left and a square wave on the right. A linear model is
+right on the left, and a forest is better on the right. The stack's weights depend on
+the feature, so it can use each model where that model is best.
 """
 
 import matplotlib.pyplot as plt
@@ -19,9 +20,9 @@ X = rng.uniform(-1, 1, size=(2000, 1))
 x = X[:, 0]
 y = np.where(x < 0, 8 * x, np.sign(np.sin(12 * x))) + 0.3 * rng.normal(size=len(x))
 
-history = np.flatnonzero(x[:500] < 0)
+left_rows = np.flatnonzero(x[:500] < 0)
 members = [
-    ("line", FrozenEstimator(BayesianRidge().fit(X[history], y[history]))),
+    ("line", FrozenEstimator(BayesianRidge().fit(X[left_rows], y[left_rows]))),
     ("forest", RandomForestQuantileRegressor(min_samples_leaf=20)),
 ]
 stack = StackingQuantileRegressor(members, random_state=0).fit(X[500:], y[500:])
@@ -39,7 +40,7 @@ bottom.set(xlabel="feature 0", ylabel="weight")
 bottom.legend()
 
 # %%
-# At one row, the weights can be drawn by member, and by the levels that they mix.
+# For a single row, plot the weights by member and by input quantile level.
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 3.5), layout="constrained")
 WeightsDisplay.from_estimator(stack, [[-0.5]], ax=left)
 WeightsDisplay.from_estimator(stack, [[-0.5]], kind="levels", ax=right)

@@ -1,10 +1,11 @@
 """
-Crossing with and without the penalty
-=====================================
+Quantile crossing with and without the penalty
+==============================================
 
-A net with one output for each level lets them cross where data is thin. Predictions are
-always repaired, and PAVA does it by merging the levels that cross, so each red dot
-marks a crossing. The penalty prevents them, also on unlabeled rows.
+A neural network with one output for each quantile level can produce crossing quantiles
+where there is little data. Predictions are always repaired. Here isotonic regression
+(PAVA) does that by making the crossing quantiles equal, so each red dot marks a
+repaired crossing. The penalty prevents crossings, also on unlabeled rows.
 """
 
 import matplotlib.pyplot as plt

@@ -2,8 +2,9 @@
 Coverage before and after CV+
 =============================
 
-Deeply grown trees are overconfident. CV+ puts every level right on average. That
-is all that it promises, but its scaled scores also serve noisy and quiet rows alike.
+Deep trees are overconfident: their intervals are too narrow. Conformal prediction with
+CV+ calibrates every quantile level on average over the rows. That is all it guarantees,
+but here its scaled conformity scores also give similar coverage at low and high noise.
 """
 
 import matplotlib.pyplot as plt

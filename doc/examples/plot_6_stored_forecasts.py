@@ -3,8 +3,8 @@ Averaging quantiles or probabilities
 ====================================
 
 Aggregators need no models, only their forecasts. When two forecasters disagree, the
-average of their quantiles keeps their shape. The average of their probabilities, the
-linear pool, has the same mean and is wider.
+average of their quantiles keeps the shape of their distributions. The average of their
+cumulative probabilities, called the linear pool, has the same mean but is wider.
 """
 
 import matplotlib.pyplot as plt

@@ -1,11 +1,12 @@
 """
-From a fit to a reserve
-=======================
+Choosing a reserve when errors have unequal costs
+=================================================
 
-How much should a clinic set aside for a patient? Here the need is the progression of
-diabetes after a year, in scikit-learn's data. If a unit too little costs nine times as
-much as a unit too much, the best reserve is the 0.9 quantile. Calibrating by sex makes
-that level hold for both.
+How much should a clinic set aside for a patient? As a stand-in for the amount needed,
+this example uses disease progression after one year, from scikit-learn's diabetes data.
+If reserving one unit too little costs nine times as much as one unit too much, the best
+reserve is the 0.9 quantile. With ``strata="sex"``, that quantile is calibrated for each
+sex separately.
 """
 
 import matplotlib.pyplot as plt
@@ -21,18 +22,18 @@ X_train, X_test, y_train, y_test = train_test_split(X, y, random_state=0)
 model = CQRCVPlus(
     GaussianProcessQuantileRegressor(), strata="sex", bounds=(0, None), random_state=0
 )
-need = model.fit(X_train, y_train).predict_distribution(X_test)
+distribution = model.fit(X_train, y_train).predict_distribution(X_test)
 
 reserves = {
-    "the mean": need.mean(),
+    "the mean": distribution.mean(),
     "one reserve for all": np.quantile(y_train, 0.9),
-    "the 0.9 quantile": need.ppf(0.9),
+    "the 0.9 quantile": distribution.ppf(0.9),
 }
 costs = {
     name: np.maximum(9 * (y_test - reserve), reserve - y_test).mean()
     for name, reserve in reserves.items()
 }
-overrun = need.expected_shortfall(0.9) - need.ppf(0.9)
+overrun = distribution.expected_shortfall(0.9) - distribution.ppf(0.9)
 print(f"When a reserve is too small, expect to need {overrun.mean():.0f} more.")
 
 figure, (left, right) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")

@@ -2,8 +2,9 @@
 A forecast hub, week by week
 ============================
 
-Four simulated teams forecast admissions. One loses its touch half way, and one joins
-late. The ensemble learns from each week's outcomes, and its weights follow.
+Four simulated teams forecast hospital admissions. One becomes much less accurate half
+way through, and one joins late. The ensemble updates its weights from each week's
+outcomes.
 """
 
 from itertools import product
@@ -34,10 +35,10 @@ forecasts = pd.DataFrame(
 )
 observed = pd.DataFrame(outcomes, columns=[*task_columns[1:], "observation"])
 
-ours, weights = hub.ensemble(forecasts, observed, return_weights=True)
+ensemble, weights = hub.ensemble(forecasts, observed, return_weights=True)
 median = hub.ensemble(forecasts, observed, MedianAggregator(), model_id="median")
-everyone = pd.concat([forecasts, ours, median])
-print(hub.score(everyone, observed, baseline="median").round(2))
+all_forecasts = pd.concat([forecasts, ensemble, median])
+print(hub.score(all_forecasts, observed, baseline="median").round(2))
 
 figure, ax = plt.subplots(figsize=(9, 3), layout="constrained")
 WeightHistoryDisplay.from_table(weights, ax=ax)
