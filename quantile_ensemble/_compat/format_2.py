@@ -2,14 +2,17 @@
 
 from typing import Any
 
+import numpy as np
+
 from quantile_ensemble._compat.aliases import State, add_module, loads_as, renaming
 from quantile_ensemble._estimator.formats import UPGRADES
 from quantile_ensemble._maths.point_masses import PointMasses
 from quantile_ensemble._maths.shape import DistributionShape
 from quantile_ensemble._postprocessing import Postprocessor
-from quantile_ensemble._preprocessing.embedding import Embedding, Logarithms
+from quantile_ensemble._preprocessing.embedding import Embedding, LogColumns
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale, SegmentCompression
+from quantile_ensemble._preprocessing.shifted_log import ShiftedLog
 from quantile_ensemble._preprocessing.target import TargetTransform
 from quantile_ensemble._tables.kinds.base import ColumnEncoder, Empty, EncodingOptions
 from quantile_ensemble._tables.kinds.categories import Categories, CategoryEncoder
@@ -36,7 +39,11 @@ def install() -> None:
     add_module("_tables.numbers", Numbers=Numbers, Encoded=Encoded)
     add_module("_tables.readers", Empty=Empty)
     add_module("_tables.scaling", RobustScale=RobustScale)
-    add_module("models._embedding", Embedding=Embedding, Logarithms=Logarithms)
+    add_module(
+        "models._embedding",
+        Embedding=Embedding,
+        Logarithms=loads_as(LogColumns, _log_columns),
+    )
     add_module("models._target", TargetTransform=loads_as(TargetTransform, _target))
     add_module("models._wild", FarScale=SegmentCompression)
     UPGRADES[2] = _upgrade
@@ -79,4 +86,22 @@ def _category_encoder(state: State) -> State:
 
 def _target(state: State) -> State:
     state["segments"] = state.pop("far", None)  # Format 1 had none.
-    return state
+    log = {name: state.pop(name) for name in ("side", "shift", "top")}
+    return state | {"log": _shifted_log(log) if log["side"] else None}
+
+
+def _log_columns(state: State) -> State:
+    side, minimum, clearance = state["sides"], state["least"], state["clearance"]
+    log = {"side": side, "minimum": minimum, "shift": clearance - minimum}
+    return {
+        "columns": state["columns"],
+        "log": _shifted_log(log),
+        "centre": side * (state["centre"] + np.log(clearance)),
+        "unit": side * state["unit"],
+    }
+
+
+def _shifted_log(state: State) -> ShiftedLog:
+    log = object.__new__(ShiftedLog)
+    vars(log).update(state)
+    return log

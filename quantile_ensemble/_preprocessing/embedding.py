@@ -3,11 +3,14 @@
 import numpy as np
 from scipy.stats import rankdata
 
+from quantile_ensemble._preprocessing.shifted_log import ShiftedLog, is_skewed
 from quantile_ensemble._typing import FloatArray
 
 _MAX_COLUMNS = 500
 _MAX_PIECES = 400
-_MIN_SKEW = 2.0
+# A logarithm costs a column, so it needs more skew than the target's does. It is never
+# inverted, so it can come nearer to its pole.
+_MIN_SKEW, _LOG_MARGIN = 2.0, 0.003
 
 
 class Embedding:
@@ -22,7 +25,7 @@ class Embedding:
         self, features: FloatArray, y: FloatArray, n_bins: int, whiten: bool
     ) -> None:
         self.mean = features.mean(axis=0)
-        self.logs: Logarithms | None = Logarithms(features) if whiten else None
+        self.logs: LogColumns | None = LogColumns(features) if whiten else None
         self.contrasts = np.empty((features.shape[1], 0))
         if whiten and features.shape[1] <= _MAX_COLUMNS:
             self.contrasts = _predictive_minor_components(features - self.mean, y)
@@ -62,27 +65,16 @@ def _predictive_minor_components(centred: FloatArray, y: FloatArray) -> FloatArr
     return (contrasts * np.sign(association))[:, is_predictive]
 
 
-class Logarithms:
-    """The skewed columns again, each on a shifted logarithmic scale."""
+class LogColumns:
+    """The skewed columns again, each on a standardized logarithmic scale."""
 
     def __init__(self, features: FloatArray) -> None:
-        low, middle, high = np.quantile(features, [0.05, 0.5, 0.95], axis=0)
-        sides = np.where(high - middle > middle - low, 1, -1)
-        near, far = np.sort([middle - low, high - middle], axis=0)
         is_varied = [len(np.unique(column[:1000])) > 10 for column in features.T]
-        self.columns = np.flatnonzero((far > _MIN_SKEW * near) & is_varied)
-        self.sides, near, far = (a[self.columns] for a in (sides, near, far))
-        turned = self.sides * features[:, self.columns]
-        self.least = turned.min(axis=0)
-        # The shift of the lognormal through the three points, if all values allow it.
-        shift = near * far / (far - near) - self.sides * middle[self.columns]
-        self.clearance = np.maximum(self.least + shift, 0.003 * far)
-        self.centre, self.unit = 0.0, 1.0
-        logs = self.transform(features)
+        self.columns = np.flatnonzero(is_skewed(features, _MIN_SKEW) & is_varied)
+        self.log = ShiftedLog(features[:, self.columns], _LOG_MARGIN)
+        logs = self.log.apply(features[:, self.columns])
         self.centre, self.unit = logs.mean(axis=0), logs.std(axis=0)
 
     def transform(self, features: FloatArray) -> FloatArray:
-        """Return the logarithms, which go on to fall gently below the least value."""
-        above = (self.sides * features[:, self.columns] - self.least) / self.clearance
-        logs = np.sign(above) * np.log1p(np.abs(above))
-        return (logs - self.centre) / self.unit
+        """Return the logarithms."""
+        return (self.log.apply(features[:, self.columns]) - self.centre) / self.unit

@@ -8,7 +8,7 @@ from sklearn.utils.extmath import randomized_svd
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, TwoOrMore, resolve_auto
 from quantile_ensemble._estimator.traits import Traits
-from quantile_ensemble._preprocessing.embedding import Logarithms
+from quantile_ensemble._preprocessing.embedding import LogColumns
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.models._kernel import learn_kernel
@@ -75,7 +75,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         folds: list[Split],
         rng: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:
-        self._logs_ = Logarithms(features)
+        self._logs_ = LogColumns(features)
         features = self._expand(features)
         self._centre_, self._axes_ = features.mean(axis=0), None
         if features.shape[1] > _MAX_COLUMNS:
