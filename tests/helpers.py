@@ -48,6 +48,7 @@ BASE_MODELS = _quick(
             cv=2,
         ),
         qe.GaussianProcessQuantileRegressor(max_steps=5),
+        qe.LassoQuantileRegressor(),
     ]
 )
 META_MODELS = _quick(

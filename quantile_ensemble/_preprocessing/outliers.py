@@ -5,6 +5,7 @@ the values are. For normal data, that is eight standard deviations. It is *extre
 it is four times farther still.
 
 - Features: outliers are compressed, and keep their order (`RobustScale.compress`).
+  Their rows count less in a linear model (`leverage_weights`).
 - Targets: far values that the features predict are a rare segment, and no outliers
   (`local_limits`). Segments are compressed (`SegmentCompression`). Outliers are
   clipped for squared losses.
@@ -75,6 +76,13 @@ def _usual_distance(distance: FloatArray) -> float:
     # Zeros are left out, so that a mostly constant column keeps its scale.
     positive = distance[distance > 0]
     return float(np.quantile(positive, 0.9, method="lower")) if len(positive) else 0.0
+
+
+def leverage_weights(features: FloatArray) -> FloatArray:
+    """Return weights under which no row with an outlier can tilt a linear fit."""
+    scale = RobustScale(features)
+    farthest = (np.abs(scale.apply(features)) / scale.limit).max(axis=1)
+    return np.maximum(farthest, 1) ** -4
 
 
 def local_limits(data: Data, limit: float, rng: np.random.Generator) -> FloatArray:

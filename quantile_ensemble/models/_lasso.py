@@ -6,6 +6,7 @@ import numpy as np
 from sklearn.linear_model import enet_path
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._preprocessing.outliers import leverage_weights
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.models._location_scale import LocationScaleRegressor
 
@@ -48,6 +49,7 @@ class LassoQuantileRegressor(LocationScaleRegressor):
         folds: list[Split],
         rng: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:
+        weight = weight * leverage_weights(features)
         n_rows = max(_MAX_CELLS // features.shape[1], 2000)
         paths = [
             _Path(
