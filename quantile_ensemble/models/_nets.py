@@ -251,6 +251,10 @@ class SimultaneousQuantileRegressor(NetRegressor):
     n_bins: Count = 1
     n_layers: Count = 3
 
+    def _traits(self) -> Traits:
+        # Nearly as long as DQR, but two nets at once would contend for the GIL.
+        return replace(super()._traits(), relative_cost=3.5)
+
     def _build(
         self, mlp: MLP, data: Data, settings: Any
     ) -> tuple[nn.Module, nn.Module]:

@@ -18,6 +18,7 @@ from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble.nn._batches import (
     COPY,
     ROW,
+    Batch,
     Examples,
     RowsOfCopies,
     ordered_batches,
@@ -61,6 +62,16 @@ class QuantileNet(NeuralNet):
             ("train_loss", PassthroughScoring("train_loss", on_train=True)),
             ("valid_loss", PassthroughScoring("valid_loss")),
         ]
+
+    def train_step_single(self, batch: Batch, **fit_params: Any) -> dict[str, Any]:
+        # skorch would set every layer's mode at every step, a twentieth of its time.
+        if not (self.module_.training and self.criterion_.training):
+            self.module_.train()
+            self.criterion_.train()
+        output = self.infer(batch[0])
+        loss = self.get_loss(output, batch[1], batch[0], training=True)
+        loss.backward()
+        return {"loss": loss, "y_pred": output}
 
     def infer(self, x: Rows, **fit_params: Any) -> Any:
         return self.module_(**self.examples.inputs_at(x))
