@@ -15,6 +15,7 @@ from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.forecast_checks import check_forecasts
 from quantile_ensemble._estimator.parallel import one_blas_thread
 from quantile_ensemble._estimator.parameters import (
+    Auto,
     Count,
     Seed,
     check_bounds,
@@ -66,6 +67,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
 
     Attributes
     ----------
@@ -92,6 +94,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
 
     quantiles: Any = None
     bounds: Any = None
+    merge_duplicates: bool | Auto = "auto"
 
     __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
     __metadata_request__predict: ClassVar = {"quantiles": True}
@@ -307,15 +310,19 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
         self._reset()
         self._check_parameters()
-        traits = self._traits()
         return read_data(
             X,
             y,
             sample_weight,
             groups,
-            reads_columns=traits.reads_columns,
-            merges_duplicates=traits.merges_duplicates,
+            reads_columns=self._traits().reads_columns,
+            merge_duplicates=self._merge_setting(),
         )
+
+    def _merge_setting(self) -> bool | Auto:
+        if self.merge_duplicates == "auto" and not self._traits().merges_duplicates:
+            return False
+        return self.merge_duplicates
 
     def _fit_prepared(self, data: Data, folds: list[Split] | None = None) -> FitResult:
         """Fit on a table that has been read. This is a meta-estimator's one entry."""

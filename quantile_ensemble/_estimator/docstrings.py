@@ -66,6 +66,11 @@ _SHARED = {
         bounds : (low, high)
             Limits of the target, either of which may be None. Predictions are clipped
             to them last.""",
+    "merge_duplicates": """
+        merge_duplicates : bool or "auto"
+            Whether rows that repeat exactly are merged into weights, so that no copy
+            of a validation row is trained on. "auto" does so only if they repeat far
+            more often than chance explains. See :doc:`/tables`.""",
     "conformal": """
         estimator : estimator
             The model, which may be a Pipeline or a search. None means

@@ -33,7 +33,7 @@ class Traits:
     the reader makes of a cell is no reason for a warning or an error."""
 
     merges_duplicates: bool = True
-    """Whether duplicate rows may be merged into weights, which loses their order."""
+    """Whether ``merge_duplicates="auto"`` may merge rows, which loses their order."""
 
     learns_shape: bool = True
     """Whether the tails and point masses of its distributions are learned. If not,

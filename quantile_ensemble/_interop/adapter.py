@@ -55,6 +55,7 @@ class QuantileAdapter(BaseQuantileRegressor):
         scikit-learn's linear and boosted models, LightGBM, XGBoost and CatBoost.
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(cv)s
     %(random_state)s
 

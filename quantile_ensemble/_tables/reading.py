@@ -1,7 +1,7 @@
 """The one reading of what the user passes to fit."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -24,7 +24,7 @@ def read_data(
     groups: Any,
     *,
     reads_columns: bool = True,
-    merges_duplicates: bool = True,
+    merge_duplicates: bool | Literal["auto"] = "auto",
 ) -> Data:
     """Check the arguments of fit, choose the rows to learn from, and read them.
 
@@ -67,9 +67,7 @@ def read_data(
         vectors.check_groups(groups, kept),
     )
 
-    originals = (
-        find_originals(_comparable(table), data.y) if merges_duplicates else None
-    )
+    originals = find_originals(_comparable(table), data.y) if merge_duplicates else None
     if originals is not None:
         is_original = originals == np.arange(len(data))
         kept[kept] = is_original

@@ -61,6 +61,7 @@ class AverageAggregator(StaticAggregator):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(n_models)s
 
     Attributes
@@ -94,6 +95,7 @@ class MedianAggregator(StaticAggregator):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(n_models)s
 
     Examples
@@ -140,6 +142,7 @@ class LinearPoolAggregator(AverageAggregator):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(n_models)s
 
     Attributes

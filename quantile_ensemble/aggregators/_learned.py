@@ -26,6 +26,7 @@ class GlobalAggregator(LearnedAggregator):
     %(granularity)s
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(n_models)s
     %(non_crossing)s
     %(training)s
@@ -78,6 +79,7 @@ class LocalAggregator(GatedAggregator):
     %(head)s
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(n_models)s
     %(non_crossing)s
     %(layers)s
@@ -112,6 +114,7 @@ class DeepQuantileAggregator(GatedAggregator):
     %(head)s
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(n_models)s
     %(non_crossing)s
     %(layers)s

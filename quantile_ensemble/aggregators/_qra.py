@@ -38,6 +38,7 @@ class QRAAggregator(Aggregator):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(n_models)s
     %(n_jobs)s
 
@@ -108,6 +109,7 @@ class FQRAAggregator(QRAAggregator):
         to five of the levels.
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(n_models)s
     %(n_jobs)s
     %(random_state)s

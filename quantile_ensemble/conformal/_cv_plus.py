@@ -39,6 +39,7 @@ class CQRCVPlus(ConformalRegressor):
     %(conformal)s
     %(cv)s
     %(bounds)s
+    %(merge_duplicates)s
     %(n_jobs)s
     %(verbose)s
     %(random_state)s

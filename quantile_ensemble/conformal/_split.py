@@ -43,6 +43,7 @@ class SplitCQR(ConformalRegressor):
         A function of X: the density of the rows to come over that of the training rows,
         up to a factor. The guarantee then holds for the rows to come.
     %(bounds)s
+    %(merge_duplicates)s
     %(random_state)s
 
     Attributes

@@ -62,6 +62,7 @@ class QuantileTracker(Wrapper):
         ``fit`` already tracks its rows, in order.
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     learning_rate : float, default=0.06
         The step at the median, as a share of the recent errors' size. It has no unit.
     %(random_state)s

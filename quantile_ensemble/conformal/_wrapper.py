@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from quantile_ensemble._estimator.parameters import (
+    Auto,
     Regressor,
 )
 from quantile_ensemble._estimator.traits import Traits
@@ -67,6 +68,12 @@ class Wrapper(MetaRegressor):
             # Moving a calibrated quantile onto a point mass could move it inward.
             snaps_to_point_masses=False,
         )
+
+    def _merge_setting(self) -> bool | Auto:
+        setting, inner = super()._merge_setting(), innermost(self._configured())
+        if setting != "auto" or is_frozen(self._configured()):
+            return setting
+        return getattr(inner, "merge_duplicates", setting)
 
     def _model_bounds(self) -> Any:
         # The bounds of a model in a Pipeline or the like may be in other units.

@@ -159,6 +159,7 @@ class RandomForestQuantileRegressor(ForestQuantileRegressor):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(forest)s
     %(n_jobs)s
     %(random_state)s
@@ -199,6 +200,7 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(forest)s
     %(n_jobs)s
     %(random_state)s

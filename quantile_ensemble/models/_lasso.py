@@ -30,6 +30,7 @@ class LassoQuantileRegressor(LocationScaleRegressor):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(unskew)s
     %(random_state)s
 

@@ -176,6 +176,7 @@ class ConditionalGaussianRegressor(NetRegressor):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(unskew)s
     %(embedding)s
     %(layers)s
@@ -228,6 +229,7 @@ class SimultaneousQuantileRegressor(NetRegressor):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(unskew)s
     %(embedding)s
     %(layers)s
@@ -298,6 +300,7 @@ class DeepQuantileRegressor(NonCrossingParameters, NetRegressor):
     ----------
     %(quantiles)s
     %(bounds)s
+    %(merge_duplicates)s
     %(non_crossing)s
     %(unskew)s
     %(embedding)s

@@ -19,7 +19,7 @@ from quantile_ensemble._estimator.parameters import (
     Verbosity,
 )
 from quantile_ensemble._estimator.rows import Predictor, check_rows, predict_in_sample
-from quantile_ensemble._interop.contract import fit_part, traits_of
+from quantile_ensemble._interop.contract import fit_part, is_ours, traits_of
 from quantile_ensemble._interop.copying import unfitted_copy
 from quantile_ensemble._interop.parts import (
     check_metadata,
@@ -71,6 +71,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         The aggregator learns from a random sample of at most this many rows, which
         bounds its memory. The members always learn from all rows.
     %(bounds)s
+    %(merge_duplicates)s
     memory : str, path or joblib.Memory, default=None
         Where to cache the members' fits, so that a search over the aggregator does
         not repeat them.
@@ -173,6 +174,14 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         for name, member in members.items():
             with name_errors(name):
                 members[name] = configure(member, levels)
+                if is_ours(member) and member.merge_duplicates not in (
+                    "auto",
+                    self.merge_duplicates,
+                ):
+                    raise ValueError(
+                        "the stack reads the table for all its members, so set "
+                        "merge_duplicates on the stack."
+                    )
         return members, configure(
             self._param_or_default("aggregator"), levels, n_models=len(members)
         )

@@ -1,7 +1,7 @@
 """Categorical columns, which are read as integer codes."""
 
 from dataclasses import dataclass, replace
-from typing import NamedTuple, Self
+from typing import Self
 
 import numpy as np
 
@@ -18,11 +18,11 @@ from quantile_ensemble._tables.kinds.base import (
     ColumnKind,
     EncodingOptions,
 )
-from quantile_ensemble._typing import FloatArray, Rows, Split
-
-MISSING_CATEGORY = "<missing>"
-# A category's mean is shrunk as if it had this many more rows of the overall average.
-_PRIOR_ROWS = 10.0
+from quantile_ensemble._tables.kinds.category_encoder import (
+    MISSING_CATEGORY,
+    CategoryEncoder,
+)
+from quantile_ensemble._typing import FloatArray
 
 
 @dataclass(frozen=True)
@@ -34,6 +34,8 @@ class Categories(ColumnKind):
 
     categories: tuple[str, ...] = ()
     is_exact: bool = False
+    # A model treats a category as new unless its own training rows hold this many.
+    min_rows: int = 1
 
     @property
     def kind(self) -> str:
@@ -75,7 +77,7 @@ class Categories(ColumnKind):
         self, values: FloatArray, options: EncodingOptions
     ) -> ColumnEncoder:
         """Return the encoder for a model that trains on these codes."""
-        return CategoryEncoder(self.categories, values, options)
+        return CategoryEncoder(self.categories, self.min_rows, values, options)
 
     def names(self, codes: FloatArray, missing: str | None) -> np.ndarray:
         """Return the name of each known code, and ``missing`` for any other."""
@@ -91,12 +93,17 @@ class Categories(ColumnKind):
         return self.names(values, MISSING_CATEGORY)
 
     def without_rare(self, codes: FloatArray) -> tuple[Self, FloatArray]:
-        """Forget the categories too rare to learn from, and renumber the rest."""
+        """Forget the categories too rare to learn from, and renumber the rest.
+
+        This sees all the rows, and yet gives no held-out row an advantage: each model
+        applies ``min_rows`` again, to the rows that it trains on.
+        """
         is_present = ~np.isnan(codes)
         present = codes[is_present].astype(np.intp)
         counts = np.bincount(present, minlength=len(self.categories))
         is_identifier = hardly_repeats(int(np.count_nonzero(counts)), len(present))
-        kept = np.flatnonzero(counts >= (5 if is_identifier else 2))
+        min_rows = 5 if is_identifier else 2
+        kept = np.flatnonzero(counts >= min_rows)
         keys = normalize_text([self.categories[code] for code in kept])
         # Words such as "unknown" come last, where missing values would.
         kept = kept[
@@ -106,80 +113,5 @@ class Categories(ColumnKind):
         renumbered[kept] = np.arange(len(kept))
         codes = codes.copy()
         codes[is_present] = renumbered[present]
-        return replace(self, categories=tuple(self.categories[i] for i in kept)), codes
-
-
-class _Limits(NamedTuple):
-    """Which categories of a column get indicators, and which the target's mean."""
-
-    max_indicators: int
-    max_categories_without_means: int
-    min_rows_for_indicator_beside_means: int
-    gives_both: bool
-
-
-# Given both for a category, a model can work out a fold's targets from how the mean
-# moves without them. It then seems far better out of fold than it is.
-_USUAL_LIMITS = _Limits(32, 32, 20, gives_both=False)
-# A tree pays for every column at every split, and finds its groups in the means. With
-# this many rows, a category's mean hardly moves.
-_TREE_LIMITS = _Limits(8, 4, 50, gives_both=True)
-
-
-class CategoryEncoder(ColumnEncoder):
-    """One-hot encodes the frequent categories, and target-encodes a column of many."""
-
-    number_names = ()
-
-    def __init__(
-        self, categories: tuple[str, ...], values: FloatArray, options: EncodingOptions
-    ) -> None:
-        limits = _TREE_LIMITS if options.for_trees else _USUAL_LIMITS
-        self.n_codes = len(categories) + 2
-        counts = np.bincount(self._codes(values), minlength=self.n_codes)
-        has_means = options.use_target and (
-            np.count_nonzero(counts) > limits.max_categories_without_means
-        )
-        min_rows = limits.min_rows_for_indicator_beside_means if has_means else 2
-        is_frequent = counts >= min_rows
-        is_frequent[-2] = False  # The code that all unknown categories share.
-        by_count = np.argsort(-counts * is_frequent, kind="stable")
-        is_frequent[by_count[limits.max_indicators - 1 :]] = False
-        all_names = [*categories, "", MISSING_CATEGORY]
-        names = [all_names[code] for code in np.flatnonzero(is_frequent)]
-        self.slots = np.where(is_frequent, np.cumsum(is_frequent) - 1, len(names))
-        if counts[~is_frequent].any():
-            names.append("infrequent_sklearn")  # As OneHotEncoder names it.
-        self.indicator_names = [f"_{name}" for name in names]
-        self.needs_mean = has_means & (~is_frequent | limits.gives_both)
-        self.uses_target = bool(self.needs_mean.any())
-
-    def indicators(self, values: FloatArray) -> np.ndarray:
-        """Return an indicator for each frequent category, and one for all the rest."""
-        slots = self.slots[self._codes(values), None]
-        return slots == np.arange(len(self.indicator_names))
-
-    def fit_target_means(
-        self, values: FloatArray, y: FloatArray, weight: FloatArray, folds: list[Split]
-    ) -> FloatArray:
-        """Learn each category's mean, and return each row's from the other folds."""
-        codes, average = self._codes(values), np.average(y, weights=weight)
-
-        def means(rows: Rows | slice) -> FloatArray:
-            total = np.bincount(codes[rows], (weight * y)[rows], self.n_codes)
-            size = np.bincount(codes[rows], weight[rows], self.n_codes)
-            excess = self.needs_mean * (total - average * size)
-            return average + excess / (size + _PRIOR_ROWS)
-
-        self.means, held_out = means(slice(None)), np.empty(len(y))
-        for train, test in folds:
-            held_out[test] = means(train)[codes[test]]
-        return held_out
-
-    def target_means(self, values: FloatArray) -> FloatArray:
-        """Return the mean of each row's category."""
-        return self.means[self._codes(values)]
-
-    def _codes(self, values: FloatArray) -> Rows:
-        """Return integer codes, the last of which is for a missing value."""
-        return np.where(np.isnan(values), self.n_codes - 1, values).astype(np.intp)
+        categories = tuple(self.categories[i] for i in kept)
+        return replace(self, categories=categories, min_rows=min_rows), codes

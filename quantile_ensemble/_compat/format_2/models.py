@@ -1,43 +1,25 @@
-"""All that is known of pickles in format 2. Each old object becomes a current one."""
-
-from typing import Any
+"""Encoders, transforms and nets in format 2."""
 
 import numpy as np
 
 from quantile_ensemble._compat.aliases import State, add_module, loads_as, renaming
-from quantile_ensemble._estimator.formats import UPGRADES
-from quantile_ensemble._maths.point_masses import PointMasses
-from quantile_ensemble._maths.shape import DistributionShape
-from quantile_ensemble._postprocessing import Postprocessor
 from quantile_ensemble._preprocessing.embedding import Embedding, LogColumns
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale, SegmentCompression
 from quantile_ensemble._preprocessing.shifted_log import ShiftedLog
 from quantile_ensemble._preprocessing.target import TargetTransform
-from quantile_ensemble._tables.kinds.base import ColumnEncoder, Empty, EncodingOptions
-from quantile_ensemble._tables.kinds.categories import Categories, CategoryEncoder
-from quantile_ensemble._tables.kinds.dates import DateEncoder, Dates
-from quantile_ensemble._tables.kinds.numbers import Encoded, Numbers
-from quantile_ensemble._typing import Estimator
+from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
+from quantile_ensemble._tables.kinds.category_encoder import CategoryEncoder
+from quantile_ensemble._tables.kinds.dates import DateEncoder
 
 
 def install() -> None:
-    """Make the old names importable, and register the upgrade."""
-    add_module("_maths.atoms", Atoms=PointMasses)
-    add_module(
-        "_maths.law", Law=loads_as(DistributionShape, renaming(atoms="point_masses"))
-    )
-    add_module("_tables.dates", Dates=Dates)
+    """Make the old names importable."""
     add_module(
         "_tables.encoding",
         TableEncoder=loads_as(TableEncoder, _table_encoder),
         LabelEncoder=loads_as(CategoryEncoder, _category_encoder),
     )
-    add_module(
-        "_tables.labels", Labels=loads_as(Categories, renaming(labels="categories"))
-    )
-    add_module("_tables.numbers", Numbers=Numbers, Encoded=Encoded)
-    add_module("_tables.readers", Empty=Empty)
     add_module("_tables.scaling", RobustScale=RobustScale)
     add_module(
         "models._embedding",
@@ -46,20 +28,10 @@ def install() -> None:
     )
     add_module("models._target", TargetTransform=loads_as(TargetTransform, _target))
     add_module("models._wild", FarScale=SegmentCompression)
-    UPGRADES[2] = _upgrade
 
 
-def _upgrade(estimator: Estimator) -> None:
-    state: dict[str, Any] = estimator.__dict__
-    if "quantiles_" not in state:
-        return
-    state["_postprocessor_"] = Postprocessor(
-        state["quantiles_"],
-        state.pop("_law_"),
-        state.pop("_atoms_"),
-        state.pop("_model_limits_", Postprocessor.bounds),
-        state.pop("_is_direct_", "_calibration_" in state),
-    )
+def upgrade(state: State) -> None:
+    """Give a fitted net its history, which is empty."""
     if "module_" in state:
         from skorch.history import History
 
