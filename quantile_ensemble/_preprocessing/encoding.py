@@ -1,5 +1,6 @@
 """The one encoder that turns typed columns into finite numbers."""
 
+import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -10,7 +11,7 @@ from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._typing import FloatArray, Rows, Split
 
 _N_FOLDS = 5
 
@@ -47,7 +48,9 @@ class TableEncoder:
         """Learn the encoding, and encode each training row without its own target."""
         values, readers = data.X.values, data.X.schema.readers
         self.encoders: dict[int, ColumnEncoder] = {
-            column: readers[column].make_encoder(values[:, column], self.options)
+            column: readers[column].make_encoder(
+                _once_per_group(values[:, column], data.groups), self.options
+            )
             for column in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()
         }
         numbers = self._numbers(values)
@@ -57,14 +60,8 @@ class TableEncoder:
 
         means = []
         if supervised := self._supervised():
-            # Ranks have no units and no outliers.
-            ranks = np.searchsorted(np.sort(data.y), data.y) / len(data)
             folds = data.folds or inner_folds(_N_FOLDS, data, rng)
-            means = [
-                encoder.fit_target_means(values[:, column], ranks, data.weight, folds)
-                for column, encoder in supervised
-            ]
-
+            means = _fit_target_means(supervised, data, folds)
         measures = np.column_stack([self._impute(numbers), *means])
         self.scale = None
         if self.standardize and measures.size:
@@ -73,12 +70,26 @@ class TableEncoder:
         self.is_kept = (np.ptp(encoded, axis=0) > 0) | (not self.standardize)
         return self._select(encoded)
 
+    def transform_for_split(
+        self, data: Data, train: Rows, rng: np.random.Generator
+    ) -> FloatArray:
+        """Encode the rows of the fit again, with the targets of ``train`` alone."""
+        inner = inner_folds(_N_FOLDS, data.take(train), rng) if len(train) > 1 else []
+        folds = [(train, np.arange(len(data)))]
+        folds += [(train[rest], train[part]) for rest, part in inner]
+        twins = [(column, copy.copy(encoder)) for column, encoder in self._supervised()]
+        return self._encode(data.X.values, _fit_target_means(twins, data, folds))
+
+    @property
+    def uses_target(self) -> bool:
+        """Whether any feature was learned from the target."""
+        return bool(self._supervised())
+
     def transform(self, X: TypedTable) -> FloatArray:
         """Encode new rows."""
         values = X.values
         means = [e.target_means(values[:, column]) for column, e in self._supervised()]
-        measures = np.column_stack([self._impute(self._numbers(values)), *means])
-        return self._select(self._assemble(measures, values))
+        return self._encode(values, means)
 
     def outputs(self) -> list[Output]:
         """Tell where each output column comes from."""
@@ -102,6 +113,10 @@ class TableEncoder:
 
     def _supervised(self) -> list[tuple[int, ColumnEncoder]]:
         return [(c, e) for c, e in self.encoders.items() if e.uses_target]
+
+    def _encode(self, values: FloatArray, means: list[FloatArray]) -> FloatArray:
+        measures = np.column_stack([self._impute(self._numbers(values)), *means])
+        return self._select(self._assemble(measures, values))
 
     def _numbers(self, values: FloatArray) -> FloatArray:
         numeric = {c: e for c, e in self.encoders.items() if e.number_names}
@@ -131,3 +146,23 @@ class TableEncoder:
         if not self.is_kept.any():
             return np.zeros((len(encoded), 1))
         return np.ascontiguousarray(encoded[:, self.is_kept])
+
+
+def _once_per_group(values: FloatArray, groups: np.ndarray | None) -> FloatArray:
+    """Count a value once in each group: one that only a single group has is rare."""
+    if groups is None or (groups == groups[0]).all():
+        return values
+    pairs = (np.unique(each, return_inverse=True)[1] for each in (values, groups))
+    keys = np.ravel_multi_index(tuple(pairs), (len(values), len(values)))
+    return values[np.unique(keys, return_index=True)[1]]
+
+
+def _fit_target_means(
+    encoders: list[tuple[int, ColumnEncoder]], data: Data, folds: list[Split]
+) -> list[FloatArray]:
+    # Ranks have no units and no outliers.
+    ranks = np.searchsorted(np.sort(data.y), data.y) / len(data)
+    return [
+        encoder.fit_target_means(data.X.values[:, column], ranks, data.weight, folds)
+        for column, encoder in encoders
+    ]

@@ -118,10 +118,11 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
             build,
             inputs,
             replace(data, y=y, sample_weight=weight),
+            trainer.draw_splits(data, rng),
             data.y,
             partial(self._forecast_rows, inputs, centre),
         )
-        self.module_, self.history_, self.validation_losses_, _ = trainer.fit(task, rng)
+        self.module_, self.history_, self.validation_losses_ = trainer.fit(task, rng)
 
     def _forecast_rows(
         self,

@@ -10,6 +10,7 @@ from quantile_ensemble._estimator.parameters import Seed
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.target import Targets, TargetTransform
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
@@ -37,9 +38,11 @@ class StandardizedRegressor(BaseQuantileRegressor):
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
         self._encoder_, self._target_ = self._make_encoder(), TargetTransform()
-        encoded = replace(data, X=self._encoder_.fit_transform(data, rng))
+        features = Features.fit(self._encoder_, data, rng)
+        encoded = replace(data, X=features.whole)
         targets = self._target_.fit_transform(encoded, self.unskew, rng)
-        seen = self._fit_standardized(replace(encoded, y=targets.y), targets, rng)
+        standard = replace(encoded, y=targets.y)
+        seen = self._fit_standardized(standard, features, targets, rng)
         if seen is None:
             return None
         q, few = self._target_.invert(seen.q), data.take(seen.rows)
@@ -58,7 +61,7 @@ class StandardizedRegressor(BaseQuantileRegressor):
 
     @abstractmethod
     def _fit_standardized(
-        self, data: Data, targets: Targets, rng: np.random.Generator
+        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
     ) -> StandardForecasts | None:
         """Learn from encoded rows, and return any forecasts of held-out ones."""
 

@@ -25,6 +25,7 @@ from quantile_ensemble._maths.levels import (
     subsample_levels,
 )
 from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
@@ -101,26 +102,25 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         return Traits(relative_cost=4, fold_counts=ANY_FOLD_COUNT if has_folds else ())
 
     def _fit_standardized(
-        self, data: Data, targets: Targets, rng: np.random.Generator
+        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
     ) -> StandardForecasts | None:
         settings = self._settings(len(data), draw_seed(rng))
-        y = data.y if self.strategy == "per_level" else targets.clipped
-        table = lgb.Dataset(data.X, y, weight=data.weight, params=settings)
         self._mean_boosters_: list[lgb.Booster] = []
         if self.strategy == "per_level":
-            self._fit_per_level(table, settings)
+            self._fit_per_level(data, settings)
             return None
-        folds = self._folds(data, rng)
-        mean = self._fit_mean(table, data.X, folds, settings)
+        folds, clipped = self._folds(data, rng), replace(data, y=targets.clipped)
+        mean = self._fit_mean(clipped, features, folds, settings)
         self._spread_: Spread | None = Spread()
-        spread = self._spread_.fit_predict(replace(data, y=y), mean, 1.0, folds)
+        spread = self._spread_.fit_predict(clipped, mean, 1.0, folds)
         residuals = replace(data, X=np.c_[data.X, mean], y=(data.y - mean) / spread)
         shapes = self._fit_residuals(residuals, folds, settings)
         q = mean[:, None] + spread[:, None] * np.sort(shapes)
         q = interpolate(q, self._anchors_, self.quantiles_)
         return StandardForecasts(np.arange(len(data)), q, self.quantiles_)
 
-    def _fit_per_level(self, table: lgb.Dataset, settings: dict[str, Any]) -> None:
+    def _fit_per_level(self, data: Data, settings: dict[str, Any]) -> None:
+        table = lgb.Dataset(data.X, data.y, weight=data.weight, params=settings)
         self._anchors_ = self.quantiles_
         self._offsets_ = np.zeros(len(self._anchors_))
         self._quantile_boosters_ = [
@@ -129,12 +129,14 @@ class LGBMQuantileRegressor(StandardizedRegressor):
 
     def _fit_mean(
         self,
-        table: lgb.Dataset,
-        features: FloatArray,
+        data: Data,
+        features: Features,
         folds: list[Split],
         settings: dict[str, Any],
     ) -> FloatArray:
         """Boost the mean in each fold, and return the held-out predictions."""
+        X, rows, folds = features.joined(folds)
+        table = lgb.Dataset(X, data.y[rows], weight=data.weight[rows], params=settings)
 
         def cross_validate(extra_trees: bool) -> Any:
             return lgb.cv(
@@ -153,12 +155,12 @@ class LGBMQuantileRegressor(StandardizedRegressor):
                 cross_validate(extra_trees=True),
                 key=lambda r: r["valid l2-mean"][-1],
             )
-        mean = np.empty(len(features))
+        mean = np.empty(len(data))
         for booster, (_, test) in zip(result["cvbooster"].boosters, folds, strict=True):
             # The copy holds only the trees up to the best round, and no data.
             trimmed = lgb.Booster(model_str=booster.model_to_string())
             self._mean_boosters_.append(trimmed)
-            mean[test] = self._evaluate([trimmed], features[test])[:, 0]
+            mean[rows[test]] = self._evaluate([trimmed], X[test])[:, 0]
         return mean
 
     def _fit_residuals(

@@ -27,6 +27,7 @@ from quantile_ensemble._interop.copying import set_known_params, unfitted_copy
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import USUAL_ENDS, add_levels
 from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.outliers import clip_extreme_targets
 from quantile_ensemble._preprocessing.target import TargetTransform
 from quantile_ensemble._random import draw_seed
@@ -75,13 +76,15 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
         self._encoder_ = TableEncoder(for_trees=True)
-        encoded = replace(data, X=self._encoder_.fit_transform(data, rng))
+        features = Features.fit(self._encoder_, data, rng)
+        encoded = replace(data, X=features.whole)
         y, _, clipped, _ = TargetTransform().fit_transform(encoded, False, rng)
         # Tied targets share a column, so a large leaf of ties is a single entry.
         self._targets_, columns = np.unique(
             clip_extreme_targets(data.y, y, clipped), return_inverse=True
         )
-        encoded = replace(encoded, X=encoded.X.astype(np.float32), y=clipped)
+        features = features.map(lambda table: table.astype(np.float32))
+        encoded = replace(encoded, X=features.whole, y=clipped)
         self.forest_ = self._make_forest(data, rng)
         self._leaf_weights_ = _grow(self.forest_, encoded, columns)
         if not data.folds and len(data) < _MIN_ROWS_FOR_TAILS:
@@ -96,6 +99,7 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             )
             if isinstance(forest.max_samples, Integral):
                 forest.max_samples = min(forest.max_samples, len(train))
+            encoded = replace(encoded, X=features.for_split(train))
             weights = _grow(forest, encoded.take(train), columns[train])
             leaves = find_leaves(forest, encoded.X[test])
             q[test] = self._targets_[leaf_quantiles(leaves, weights, levels)]

@@ -9,6 +9,7 @@ from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, TwoOrMore, resolve_auto
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._preprocessing.embedding import LogColumns
+from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.models._kernel import learn_kernel
@@ -70,30 +71,39 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
 
     def _fit_moments(
         self,
-        features: FloatArray,
+        features: Features,
         y: FloatArray,
         weight: FloatArray,
         folds: list[Split],
         rng: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:
-        self._logs_ = LogColumns(features)
-        features = self._expand(features)
-        self._centre_, self._axes_ = features.mean(axis=0), None
-        if features.shape[1] > _MAX_COLUMNS:
-            few = rng.permutation(features[:: len(y) // 5000 + 1]) - self._centre_
+        self._logs_ = LogColumns(features.whole)
+        features = features.map(self._expand)
+        self._centre_, self._axes_ = features.whole.mean(axis=0), None
+        if features.whole.shape[1] > _MAX_COLUMNS:
+            few = rng.permutation(features.whole[:: len(y) // 5000 + 1]) - self._centre_
             size = min(_N_COMPONENTS, len(few))
             self._axes_ = randomized_svd(few, size, random_state=draw_seed(rng))[2].T
-        rows = self._rows(features)
+        features = features.map(self._rows)
 
-        self._posterior_ = self._learn_posterior(rows, y, weight, rng)
-        self.length_scales_ = self._posterior_.kernel.length_scales
-        if len(y) >= _ROWS_PER_SCALE * rows.shape[1] or len(y) > _MAX_RELEARNED_ROWS:
-            mean, variance = self._posterior_.held_out(folds)
+        self._posterior_ = whole = self._learn_posterior(features.whole, y, weight, rng)
+        self.length_scales_ = whole.kernel.length_scales
+        # Many length scales fit their rows' noise, which would shrink the spread.
+        relearns = len(y) < min(
+            _ROWS_PER_SCALE * len(self.length_scales_), _MAX_RELEARNED_ROWS + 1
+        )
+        if not relearns and features.encode_for is None:
+            mean, variance = whole.held_out(folds)
             return mean, np.sqrt(variance)
-        # So many length scales fit their rows' noise, which would shrink the spread.
         mean, variance = np.empty((2, len(y)))
         for train, test in folds:
-            posterior = self._learn_posterior(rows[train], y[train], weight[train], rng)
+            rows = features.for_split(train)
+            seen = rows[train], y[train], weight[train]
+            posterior = (
+                self._learn_posterior(*seen, rng)
+                if relearns
+                else type(whole)(whole.kernel, *seen)
+            )
             mean[test], variance[test] = posterior.predict(rows[test])
         return mean, np.sqrt(variance)
 

@@ -6,8 +6,9 @@ import numpy as np
 from sklearn.linear_model import enet_path
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.outliers import leverage_weights
-from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.models._location_scale import LocationScaleRegressor
 
 # A little ridge lets coordinate descent converge on collinear columns.
@@ -44,29 +45,31 @@ class LassoQuantileRegressor(LocationScaleRegressor):
 
     def _fit_moments(
         self,
-        features: FloatArray,
+        features: Features,
         y: FloatArray,
         weight: FloatArray,
         folds: list[Split],
         rng: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:
-        weight = weight * leverage_weights(features)
-        n_rows = max(_MAX_CELLS // features.shape[1], 2000)
-        paths = [
-            _Path(
-                *(
-                    a[np.sort(rng.permutation(rows)[:n_rows])]
-                    for a in (features, y, weight)
-                )
-            )
-            for rows in [np.arange(len(y)), *(train for train, _ in folds)]
-        ]
+        weight = weight * leverage_weights(features.whole)
+        n_rows = max(_MAX_CELLS // features.whole.shape[1], 2000)
+
+        def start_path(table: FloatArray, rows: Rows) -> _Path:
+            rows = np.sort(rng.permutation(rows)[:n_rows])
+            return _Path(table[rows], y[rows], weight[rows])
+
+        paths, held_out = [start_path(features.whole, np.arange(len(y)))], []
+        for train, test in folds:
+            paths.append(start_path(table := features.for_split(train), train))
+            held_out.append(table[test])
         whole, best, best_loss, best_step = paths[0], np.empty(0), np.inf, 0
         for step, penalty in enumerate(whole.top * np.logspace(0, -3, _N_PENALTIES)):
             candidates = [path.advance(penalty) for path in paths]
             means = np.empty((len(y), candidates[0].shape[1]))
-            for (_, test), beta in zip(folds, candidates[1:], strict=True):
-                means[test] = features[test] @ beta[1:] + beta[0]
+            for (_, test), new, beta in zip(
+                folds, held_out, candidates[1:], strict=True
+            ):
+                means[test] = new @ beta[1:] + beta[0]
             losses = weight @ np.abs(y[:, None] - means)
             if losses.min() < best_loss:
                 best_loss, best, best_step = (

@@ -7,6 +7,7 @@ import numpy as np
 
 from quantile_ensemble._estimator.traits import ANY_FOLD_COUNT, Traits
 from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Split
@@ -22,10 +23,10 @@ class LocationScaleRegressor(StandardizedRegressor):
         return Traits(fold_counts=ANY_FOLD_COUNT)
 
     def _fit_standardized(
-        self, data: Data, targets: Targets, rng: np.random.Generator
+        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
     ) -> StandardForecasts:
         folds, clipped = self._folds(data, rng), replace(data, y=targets.clipped)
-        mean, std = self._fit_moments(clipped.X, clipped.y, clipped.weight, folds, rng)
+        mean, std = self._fit_moments(features, clipped.y, clipped.weight, folds, rng)
         self._spread_ = Spread()
         spread = self._spread_.fit_predict(clipped, mean, std, folds)
         self._shape_ = _smooth_quantiles(
@@ -46,7 +47,7 @@ class LocationScaleRegressor(StandardizedRegressor):
     @abstractmethod
     def _fit_moments(
         self,
-        features: FloatArray,
+        features: Features,
         y: FloatArray,
         weight: FloatArray,
         folds: list[Split],

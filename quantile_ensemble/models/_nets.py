@@ -22,6 +22,7 @@ from quantile_ensemble._maths.levels import (
     subsample_levels,
 )
 from quantile_ensemble._preprocessing.embedding import Embedding
+from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows, Split
@@ -93,15 +94,15 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
         return Traits(relative_cost=2, fold_counts=counts, exact_levels=True)
 
     def _fit_standardized(
-        self, data: Data, targets: Targets, rng: np.random.Generator
+        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
     ) -> StandardForecasts | None:
         self._embedding_ = Embedding(data.X, data.y, self.n_bins, self.whiten)
-        features = data.X
+        trainer = Trainer(self, _automatic_settings(len(data), data.folds))
+        splits = trainer.draw_splits(data, rng)
+        x, rows, splits = features.map(self._embedding_.transform).joined(splits)
         if data.unlabeled is not None:
             more = self._encoder_.transform(check_rows(self, data.unlabeled))
-            features = np.vstack([features, more])
-        x = self._embedding_.transform(features)
-        trainer = Trainer(self, _automatic_settings(len(data), data.folds))
+            x = np.vstack([x, self._embedding_.transform(more)])
 
         def build() -> tuple[nn.Module, nn.Module]:
             mlp = make_mlp(self, trainer.settings.n_copies, x.shape[1], rng)
@@ -113,14 +114,14 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
         task = Task(
             build,
             {"x": x},
-            replace(data, sample_weight=weight),
-            targets.original,
+            Data(x, data.y[rows], weight[rows]),
+            splits,
+            targets.original[rows],
             partial(self._forecast_rows, x),
         )
-        self.module_, self.history_, self.validation_losses_, held_out = trainer.fit(
-            task, rng
-        )
-        return self._forecast_held_out(x, held_out[: len(data.folds or held_out)])
+        self.module_, self.history_, self.validation_losses_ = trainer.fit(task, rng)
+        parts = [test for _, test in splits[: len(data.folds or splits)]]
+        return self._forecast_held_out(x, rows, parts)
 
     def _forecast_rows(
         self, x: FloatArray, module: nn.Module, rows: Rows
@@ -128,10 +129,10 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
         return self._target_.invert(self._run(module, x[rows], self.quantiles_))
 
     def _forecast_held_out(
-        self, x: FloatArray, parts: list[Rows]
+        self, x: FloatArray, rows: Rows, parts: list[Rows]
     ) -> StandardForecasts | None:
         """Forecast each part by the copies that it was held out from."""
-        if not len(rows := np.concatenate(parts)):
+        if not len(rows := rows[np.concatenate(parts)]):
             return None
         is_exact = self._traits().exact_levels
         levels = add_levels(self.quantiles_) if is_exact else self.quantiles_
@@ -199,12 +200,15 @@ class ConditionalGaussianRegressor(NetRegressor):
     unskew: bool = False
 
     def _fit_standardized(
-        self, data: Data, targets: Targets, rng: np.random.Generator
+        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
     ) -> StandardForecasts | None:
         # Even clipped, one outlier would decide when to stop.
         weight = data.weight * (targets.clipped == data.y)
         return super()._fit_standardized(
-            replace(data, y=targets.clipped, sample_weight=weight), targets, rng
+            replace(data, y=targets.clipped, sample_weight=weight),
+            features,
+            targets,
+            rng,
         )
 
     def _build(

@@ -14,7 +14,7 @@ from torch import nn
 from quantile_ensemble._estimator.parameters import resolve_auto
 from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
+from quantile_ensemble._typing import Estimator, FloatArray, Split
 from quantile_ensemble.nn import _callbacks
 from quantile_ensemble.nn._batches import (
     Examples,
@@ -46,18 +46,18 @@ class Task(NamedTuple):
     build: Callable[[], tuple[nn.Module, nn.Module]]  # The module and its criterion.
     inputs: dict[str, np.ndarray]
     data: Data  # With the target and the weights that the criterion gets.
+    splits: list[Split]  # Each copy's training and validation rows.
     # For scoring callbacks: the targets, and forecasts of them, in the user's units.
     targets: FloatArray
     forecaster: Forecaster
 
 
 class Trained(NamedTuple):
-    """The result of a fit, with the rows that were held out from each copy."""
+    """The result of a fit."""
 
     module: nn.Module
     history: History
     validation_losses: list[float]
-    held_out: list[Rows]
 
 
 class Trainer:
@@ -84,16 +84,15 @@ class Trainer:
         """Build the module, and train it on the device."""
         with isolated(gradients=True):
             module, criterion = task.build()
-            splits = self._splits(task.data, rng)
             n_inputs = len(next(iter(task.inputs.values())))
             unlabeled = np.arange(len(task.data), n_inputs)
             targets = np.r_[task.targets, np.full(len(unlabeled), np.nan)]
             train = RowsOfCopies(
-                [np.r_[rows, unlabeled] for rows, _ in splits],
+                [np.r_[rows, unlabeled] for rows, _ in task.splits],
                 targets,
                 self.steps_per_epoch * self.settings.batch_size,
             )
-            held_out = [rows for _, rows in splits]
+            held_out = [rows for _, rows in task.splits]
             valid = RowsOfCopies(held_out, targets) if len(held_out[0]) else None
             net = self._make_net(module, criterion, task, train, valid, rng)
             net.fit(train)
@@ -102,9 +101,10 @@ class Trainer:
                 losses = [net.untrained_loss_, *net.history[:, "valid_loss"]]
             if folder := checkpoint_folder(net.callbacks):
                 net.history.record("checkpoint_dir", folder)
-            return Trained(for_prediction(module), net.history, losses, held_out)
+            return Trained(for_prediction(module), net.history, losses)
 
-    def _splits(self, data: Data, rng: np.random.Generator) -> list[Split]:
+    def draw_splits(self, data: Data, rng: np.random.Generator) -> list[Split]:
+        """Return each copy's training and validation rows."""
         n_copies, fraction = self.settings.n_copies, self.settings.validation_fraction
         if data.folds:
             return data.folds * (n_copies // len(data.folds))

@@ -49,7 +49,7 @@ class Examples:
 
     def _place(self, array: np.ndarray) -> Tensor:
         # Every device has float32.
-        return torch.from_numpy(array.astype(np.float32)).to(self.device)
+        return torch.from_numpy(np.require(array, np.float32, "CW")).to(self.device)
 
     def _gather(self, positions: Rows, *tensors: Tensor) -> list[Tensor]:
         index = torch.from_numpy(positions[:, ROW].copy()).to(self.device)

@@ -25,7 +25,7 @@ def evaluate(
         shared = {name: torch.tensor(a, device="cpu") for name, a in options.items()}
         for start in range(0, len(next(iter(inputs.values()))), step):
             chunk = {
-                name: torch.tensor(a[None, start : start + step], device="cpu")
+                name: torch.tensor(a[None, start : start + step], device="cpu").double()
                 for name, a in inputs.items()
             }
             parts.append(getattr(module, method)(**chunk, **shared).mean(0).numpy())

@@ -124,15 +124,19 @@ def test_validation_rows_keep_groups_whole():
     noise, groups = np.random.default_rng(1).normal(size=60), np.arange(60).repeat(8)
     net = qe.DeepQuantileRegressor(quantiles=LEVELS, n_copies=1, random_state=0)
     near_copies = X[groups] + 1e-6 * linear_data(480)[0]
+
+    def width(model, seed, kept_whole):
+        model.set_params(random_state=seed)
+        model.fit(near_copies, noise[groups], groups=kept_whole)
+        return np.diff(model.predict_interval(X)).mean()
+
     for model in (net, qe.LGBMQuantileRegressor(quantiles=LEVELS, random_state=0)):
         # Near copies of a row in both parts would reward memorizing the noise.
         leaky, honest = (
-            np.diff(
-                model.fit(near_copies, noise[groups], groups=g).predict_interval(X)
-            ).mean()
+            np.median([width(model, seed, g) for seed in range(3)])
             for g in (None, groups)
         )
-        assert leaky < 1 < 1.5 < honest
+        assert leaky < 1 < 1.8 < honest  # The noise's own interval is 2.0 wide.
 
 
 @pytest.mark.parametrize("fraction", [None, 0.2])

@@ -3,14 +3,22 @@
 import numpy as np
 import pandas as pd
 import pytest
+from numpy.testing import assert_allclose
 
 import quantile_ensemble as qe
+from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._preprocessing.features import Features
+from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble.metrics import pinball_loss
-from tests.helpers import DECILES
+from tests.helpers import BASE_MODELS, DECILES, fresh
 
 
-def idle_labels(n_labels, rng):
-    return pd.DataFrame({"shop": [f"shop {i}" for i in rng.choice(n_labels, 240)]})
+def idle_categories(n_shops, rng):
+    return pd.DataFrame({"shop": [f"shop {i}" for i in rng.choice(n_shops, 240)]})
+
+
+def idle_categories_with_attributes(n_shops, rng):
+    return shops(240, rng, n_shops)[0]
 
 
 def idle_numbers(n_columns, rng):
@@ -18,7 +26,13 @@ def idle_numbers(n_columns, rng):
 
 
 @pytest.mark.parametrize(
-    ("draw", "size"), [(idle_labels, 25), (idle_labels, 40), (idle_numbers, 60)]
+    ("draw", "size"),
+    [
+        (idle_categories, 25),
+        (idle_categories, 40),
+        (idle_categories_with_attributes, 40),
+        (idle_numbers, 60),
+    ],
 )
 def test_no_member_seems_to_predict_pure_noise(draw, size):
     rng = np.random.default_rng(0)
@@ -29,3 +43,36 @@ def test_no_member_seems_to_predict_pure_noise(draw, size):
     marginal = pinball_loss(y, np.tile(np.quantile(y, DECILES), (240, 1)), DECILES)
     ratios = {name: loss / marginal for name, loss in stack.oof_scores_.items()}
     assert min(ratios.values()) > 0.97, ratios
+
+
+def shops(n_rows, rng, n_shops=60, prefix="shop", effect=0.0):
+    """Other columns tell the shop too."""
+    shop = rng.integers(n_shops, size=n_rows)
+    X = pd.DataFrame(rng.normal(size=(n_shops, 4))[shop], columns=list("abcd"))
+    y = effect * rng.normal(size=n_shops)[shop] + rng.normal(size=n_rows)
+    return X.assign(shop=[f"{prefix} {i}" for i in shop]), y
+
+
+def test_a_splits_features_owe_nothing_to_its_test_targets():
+    X, y = shops(400, np.random.default_rng(0))
+    train, tables = np.arange(300), []
+    # The same values, so that the ranks of the training targets stay.
+    for target in (y, np.r_[y[:300], y[:299:-1]]):
+        rng = np.random.default_rng(0)
+        encoder = TableEncoder(standardize=False)
+        features = Features.fit(encoder, read_data(X, target, None, None), rng)
+        tables.append((features.whole, features.for_split(train)))
+    assert not np.allclose(tables[0][0], tables[1][0])
+    assert_allclose(tables[0][1], tables[1][1])
+
+
+@pytest.mark.parametrize("n_shops", [20, 50])
+@pytest.mark.parametrize("model", BASE_MODELS)
+def test_with_groups_a_new_group_is_covered(model, n_shops):
+    rng = np.random.default_rng(1)
+    X, y = shops(600, rng, n_shops, effect=3)
+    new, truth = shops(2000, rng, 1000, "new", effect=3)
+    model = fresh(model).fit(X[["shop"]], y, groups=X["shop"])
+    low, high = model.predict_interval(new[["shop"]], 0.8).T
+    # So few shops tell the spread of their effects only to within a sixth.
+    assert np.mean((low <= truth) & (truth <= high)) > 0.62

@@ -21,8 +21,7 @@ class _Limits(NamedTuple):
     gives_both: bool
 
 
-# Given both for a category, a model can work out a fold's targets from how the mean
-# moves without them. It then seems far better out of fold than it is.
+# A category with an indicator needs no mean.
 _USUAL_LIMITS = _Limits(32, 32, 20, gives_both=False)
 # A tree pays for every column at every split, and finds its groups in the means. With
 # this many rows, a category's mean hardly moves.
@@ -63,7 +62,8 @@ class CategoryEncoder(ColumnEncoder):
             names.append("infrequent_sklearn")  # As OneHotEncoder names it.
         self.indicator_names = [f"_{name}" for name in names]
         self.needs_mean = has_means & (~is_frequent | limits.gives_both)
-        self.uses_target = bool(self.needs_mean.any())
+        self.is_known = counts >= min_rows
+        self.uses_target = bool((self.needs_mean & self.is_known)[:-2].any())
 
     def indicators(self, values: FloatArray) -> np.ndarray:
         """Return an indicator for each frequent category, and one for all the rest."""
@@ -79,7 +79,8 @@ class CategoryEncoder(ColumnEncoder):
         def means(rows: Rows | slice) -> FloatArray:
             total = np.bincount(codes[rows], (weight * y)[rows], self.n_codes)
             size = np.bincount(codes[rows], weight[rows], self.n_codes)
-            is_known = np.bincount(codes[rows], minlength=self.n_codes) >= self.min_rows
+            counts = np.bincount(codes[rows], minlength=self.n_codes)
+            is_known = self.is_known & (counts >= self.min_rows)
             # The others are as new, so all of them share the mean of new categories.
             is_known[-2:] = False, True
             total[-2], size[-2] = total[~is_known].sum(), size[~is_known].sum()

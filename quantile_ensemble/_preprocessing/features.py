@@ -1,0 +1,55 @@
+"""A fit's encoded rows, as a whole and as each of its validation splits sees them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._typing import FloatArray, Rows, Split
+
+
+@dataclass(frozen=True, eq=False)
+class Features:
+    """The features of a model that validates itself.
+
+    A category's out-of-fold mean holds the targets of the other folds. A model that can
+    tell the category from other columns works those targets out from how the mean
+    varies. So each split gets means that were made without its test rows.
+    """
+
+    whole: FloatArray
+    # None if no feature depends on the target, so that all splits see the same.
+    encode_for: Callable[[Rows], FloatArray] | None = None
+
+    @classmethod
+    def fit(
+        cls, encoder: TableEncoder, data: Data, rng: np.random.Generator
+    ) -> "Features":
+        """Fit an encoder, and encode its rows."""
+        whole = encoder.fit_transform(data, rng)
+        if not encoder.uses_target:
+            return cls(whole)
+        return cls(whole, lambda train: encoder.transform_for_split(data, train, rng))
+
+    def map(self, function: Callable[[FloatArray], FloatArray]) -> "Features":
+        """Apply a further transformation, which treats each row by itself."""
+        if (encode_for := self.encode_for) is None:
+            return Features(function(self.whole))
+        return Features(function(self.whole), lambda train: function(encode_for(train)))
+
+    def for_split(self, train: Rows) -> FloatArray:
+        """Return all the rows, for a model that trains on some of them."""
+        return self.whole if self.encode_for is None else self.encode_for(train)
+
+    def joined(self, splits: list[Split]) -> tuple[FloatArray, Rows, list[Split]]:
+        """Return one table for all splits, each line's row, and the splits in it."""
+        rows = np.arange(n_rows := len(self.whole))
+        if self.encode_for is None or not len(splits[0][1]):
+            return self.whole, rows, splits
+        table = np.empty((len(splits), *self.whole.shape), np.float32)
+        for part, (train, _) in zip(table, splits, strict=True):
+            part[:] = self.encode_for(train)
+        moved = [(a + k * n_rows, b + k * n_rows) for k, (a, b) in enumerate(splits)]
+        return table.reshape(-1, table.shape[2]), np.tile(rows, len(splits)), moved
