@@ -113,6 +113,10 @@ _SHARED = {
         granularity : {"coarse", "medium", "fine"}
             A weight for each model; for each model and level; or for each model, input
             level and output level.""",
+    "initial_weights": """
+        initial_weights : {"losses", "equal"}
+            Where training starts. "losses" gives less weight to a model with a higher
+            loss, if that is clearly better than equal weights.""",
     "head": """
         head : {"separable", "dense"}
             How fine weights are made. "separable" factors them, and is much faster.

@@ -57,10 +57,10 @@ class Aggregator(BaseQuantileRegressor):
         forecasts, features = self._unstack(data.X)
         self.n_models_ = forecasts.shape[1]
         self._check_model_count(self.n_models_)
-        self._fit_forecasts(forecasts, replace(data, X=features), rng)
+        held_out = self._fit_forecasts(forecasts, replace(data, X=features), rng)
+        if held_out is not None or not self._traits().learns_shape:
+            return held_out
         # A few weights fit their rows hardly better than new ones.
-        if not self._traits().learns_shape:
-            return None
         return predict_in_sample(
             self._predict_levels, data, self.quantiles_, MAX_IN_SAMPLE_ROWS
         )
@@ -73,8 +73,11 @@ class Aggregator(BaseQuantileRegressor):
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
-    ) -> None:
-        """Learn from (n, p, m) forecasts. ``data.X`` holds the features, or None."""
+    ) -> Forecasts | None:
+        """Learn from (n, p, m) forecasts, and return any forecasts of held-out rows.
+
+        ``data.X`` holds the features, or None.
+        """
 
     @abstractmethod
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:

@@ -8,6 +8,7 @@ from torch import nn
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Positive
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.aggregators._weighted import GatedAggregator, LearnedAggregator
@@ -28,6 +29,7 @@ class GlobalAggregator(LearnedAggregator):
     %(bounds)s
     %(merge_duplicates)s
     %(n_models)s
+    %(initial_weights)s
     %(non_crossing)s
     %(training)s
     %(verbose)s
@@ -52,18 +54,17 @@ class GlobalAggregator(LearnedAggregator):
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
-    ) -> None:
-        super()._fit_forecasts(forecasts, data, rng)
+    ) -> Forecasts:
+        held_out = super()._fit_forecasts(forecasts, data, rng)
         # With a model missing, separate copies would disagree with weights_.
         cast(DenseWeighting, self.module_).merge_copies()
         self.weights_ = self._evaluate_weights(np.nan_to_num(forecasts[:1]), None)[0]
+        return held_out
 
     def _build(
-        self, n_copies: int, n_models: int, n_inputs: int, rng: np.random.Generator
+        self, n_copies: int, start: FloatArray, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
-        return DenseWeighting(
-            n_copies, None, self.granularity, n_models, self.quantiles_
-        )
+        return DenseWeighting(n_copies, None, self.granularity, start, self.quantiles_)
 
 
 @with_shared_parameters
@@ -81,6 +82,7 @@ class LocalAggregator(GatedAggregator):
     %(bounds)s
     %(merge_duplicates)s
     %(n_models)s
+    %(initial_weights)s
     %(non_crossing)s
     %(layers)s
     %(training)s
@@ -116,6 +118,7 @@ class DeepQuantileAggregator(GatedAggregator):
     %(bounds)s
     %(merge_duplicates)s
     %(n_models)s
+    %(initial_weights)s
     %(non_crossing)s
     %(layers)s
     %(training)s

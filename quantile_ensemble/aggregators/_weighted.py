@@ -15,6 +15,7 @@ from quantile_ensemble._estimator.parameters import (
     resolve_auto,
 )
 from quantile_ensemble._estimator.rows import check_rows
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import median_index
 from quantile_ensemble._preprocessing.outliers import (
     RobustScale,
@@ -22,10 +23,11 @@ from quantile_ensemble._preprocessing.outliers import (
     drop_rounding_noise,
 )
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray, Rows, Table
+from quantile_ensemble._typing import FloatArray, Rows, Split, Table
 from quantile_ensemble.aggregators import _missing
-from quantile_ensemble.aggregators._base import Aggregator
+from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS, Aggregator
 from quantile_ensemble.aggregators._gate import GateEncoder
+from quantile_ensemble.aggregators._initial import logits_from_losses
 from quantile_ensemble.models._net_parameters import (
     LayerParameters,
     NonCrossingParameters,
@@ -37,6 +39,8 @@ from quantile_ensemble.models._net_parameters import (
 )
 from quantile_ensemble.models._trainer import Task, Trainer
 from quantile_ensemble.nn._evaluation import evaluate
+from quantile_ensemble.nn._layers import select_copies
+from quantile_ensemble.nn._net import Forecaster
 from quantile_ensemble.nn._weighting import DenseWeighting, SeparableWeighting
 
 _MAX_PARAMETERS = 200_000_000
@@ -65,6 +69,7 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
     """Train a weighting module on forecasts that are centred row by row."""
 
     granularity = "fine"
+    initial_weights: Literal["losses", "equal"] = "losses"
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -93,7 +98,7 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
-    ) -> None:
+    ) -> Forecasts:
         self._scale_ = RobustScale(data.y)
         scaled = self._scaled(forecasts)
         self._gate_, x = self._fit_gate(scaled, data, rng)
@@ -101,28 +106,52 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         y = drop_rounding_noise(self._scale_.apply(data.y) - centre)
         # Past all the forecasts, a target pulls no harder for being farther.
         y = y.clip(scaled.min(axis=(1, 2)) - _FAR, scaled.max(axis=(1, 2)) + _FAR)
+        weight = data.weight * self._emphasis(inputs["forecasts"])
+        start = np.zeros(forecasts.shape[1])
+        if self.initial_weights == "losses":
+            start = logits_from_losses(inputs["forecasts"], y, self.quantiles_, weight)
         medians = inputs["forecasts"][:, :, median_index(self.quantiles_)]
-        residuals = y - medians.mean(axis=1)
+        residuals = y - np.average(medians, 1, np.exp(start))
         if data.unlabeled is not None:
             more, _ = self._inputs(*self._unstack(check_rows(self, data.unlabeled)))
             inputs = _concatenate(inputs, more)
         trainer = Trainer(self, _automatic_settings(len(data)))
-        settings, n_models = trainer.settings, forecasts.shape[1]
+        settings, splits = trainer.settings, trainer.draw_splits(data, rng)
 
         def build() -> tuple[nn.Module, nn.Module]:
-            module = self._build(settings.n_copies, n_models, x.shape[1], rng)
+            module = self._build(settings.n_copies, start, x.shape[1], rng)
             return module, make_loss(settings, self.quantiles_, residuals, data.weight)
 
-        weight = data.weight * self._emphasis(inputs["forecasts"][: len(data)])
+        forecast = partial(self._forecast_rows, inputs, centre)
         task = Task(
             build,
             inputs,
             replace(data, y=y, sample_weight=weight),
-            trainer.draw_splits(data, rng),
+            splits,
             data.y,
-            partial(self._forecast_rows, inputs, centre),
+            forecast,
         )
         self.module_, self.history_, self.validation_losses_ = trainer.fit(task, rng)
+        return self._forecast_held_out(forecast, data, splits)
+
+    def _forecast_held_out(
+        self, forecast: Forecaster, data: Data, splits: list[Split]
+    ) -> Forecasts:
+        """Forecast each row by a copy that did not train on it, or else by all."""
+        rows = np.arange(len(data))[:: len(data) // MAX_IN_SAMPLE_ROWS + 1]
+        q, is_left = (
+            np.empty((len(data), len(self.quantiles_))),
+            np.zeros(len(data), bool),
+        )
+        is_left[rows] = True
+        for k, (_, test) in enumerate(splits):
+            if len(part := test[is_left[test]]):
+                q[part] = forecast(select_copies(self.module_, slice(k, k + 1)), part)
+                is_left[part] = False
+        if is_left.any():
+            q[is_left] = forecast(self.module_, np.flatnonzero(is_left))
+        few = data.take(rows)
+        return Forecasts(few.y, q[rows], self.quantiles_, few.sample_weight)
 
     def _forecast_rows(
         self,
@@ -145,9 +174,9 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
 
     @abstractmethod
     def _build(
-        self, n_copies: int, n_models: int, n_inputs: int, rng: np.random.Generator
+        self, n_copies: int, start: FloatArray, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
-        """Return the untrained weighting module."""
+        """Return the untrained module, given the models' starting logits."""
 
     def _inputs(
         self, forecasts: FloatArray, features: Table
@@ -240,16 +269,16 @@ class GatedAggregator(LayerParameters, LearnedAggregator):
         return gate, gate.fit_transform(forecasts, data, rng)
 
     def _build(
-        self, n_copies: int, n_models: int, n_inputs: int, rng: np.random.Generator
+        self, n_copies: int, start: FloatArray, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
         gate = make_mlp(self, n_copies, n_inputs, rng)
         # This shrinks toward global weights. The local logits start at zero as well, so
         # no gradient ever reaches such a copy's gate.
         gate.zero_copies(_GLOBAL_COPIES_IN_FIVE * (gate.n_copies // 5))
         if self._is_separable():
-            return SeparableWeighting(gate, n_models, self.quantiles_)
+            return SeparableWeighting(gate, start, self.quantiles_)
         return DenseWeighting(
-            gate.n_copies, gate, self.granularity, n_models, self.quantiles_
+            gate.n_copies, gate, self.granularity, start, self.quantiles_
         )
 
 

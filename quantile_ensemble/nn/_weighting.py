@@ -72,16 +72,16 @@ class DenseWeighting(Weighting):
         n_copies: int,
         gate: MLP | None,
         granularity: str,
-        n_models: int,
+        model_logits: FloatArray,
         levels: FloatArray,
     ) -> None:
         super().__init__()
         self.gate, self.granularity = gate, granularity
-        start = torch.zeros(
-            n_models, 1 if granularity == "coarse" else len(levels), **HOME
-        )
+        start = torch.tensor(model_logits[:, None], **HOME)
         if granularity == "fine":
-            start = _band(levels).repeat(n_models, 1)
+            start = (start[:, None] + _band(levels)).flatten(0, 1)
+        elif granularity == "medium":
+            start = start.repeat(1, len(levels))
         self.logits = Logits(n_copies, gate, start)
 
     def mix(self, forecasts: Tensor, x: Tensor) -> Tensor:
@@ -122,9 +122,9 @@ class SeparableWeighting(Weighting):
     pool: Tensor
     spread: Tensor
 
-    def __init__(self, gate: MLP, n_models: int, levels: FloatArray) -> None:
+    def __init__(self, gate: MLP, model_logits: FloatArray, levels: FloatArray) -> None:
         super().__init__()
-        self.gate = gate
+        self.gate, n_models = gate, len(model_logits)
         anchors = subsample_levels(levels, _N_ANCHORS)
         if len(anchors) < len(levels):
             spread = interpolate(np.eye(len(anchors)), anchors, levels).clip(0, 1)
@@ -137,9 +137,8 @@ class SeparableWeighting(Weighting):
             levels = anchors
         self.register_buffer("basis", _cubics(levels))
         self.register_buffer("band", _band(levels))
-        self.model_logits = Logits(
-            gate.n_copies, gate, torch.zeros(n_models, 4, **HOME)
-        )
+        start = torch.tensor(np.pad(model_logits[:, None], [(0, 0), (0, 3)]), **HOME)
+        self.model_logits = Logits(gate.n_copies, gate, start)
         self.level_logits = Logits(
             gate.n_copies, gate, torch.zeros(n_models, 4, **HOME)
         )
