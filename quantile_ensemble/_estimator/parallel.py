@@ -13,6 +13,8 @@ from sklearn.utils.parallel import Parallel, delayed
 from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
+from quantile_ensemble._estimator.cancellation import Cancellation
+
 T = TypeVar("T")
 
 
@@ -35,9 +37,12 @@ def run_tasks(
         if verbose:
             with suppress(ValueError):  # Some backends deliver all results at the end.
                 parallel = Parallel(n_jobs, **options, return_as="generator")
-        results = parallel(delayed(_run_task)(function, *task) for task in tasks)
         bar = {"desc": "Fitting", "unit": "fit", "disable": not verbose}
-        return list(tqdm(results, total=len(tasks), **bar))
+        with Cancellation() as cancellation:
+            results = parallel(
+                delayed(_run_task)(cancellation.run, function, *task) for task in tasks
+            )
+            return list(tqdm(results, total=len(tasks), **bar))
 
     with warnings.catch_warnings():
         # loky takes a worker's import of torch for a leak, and replaces it at no loss.

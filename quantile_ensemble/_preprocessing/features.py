@@ -43,7 +43,7 @@ class Features:
         """Return all the rows, for a model that trains on some of them."""
         return self.whole if self.encode_for is None else self.encode_for(train)
 
-    def joined(self, splits: list[Split]) -> tuple[FloatArray, Rows, list[Split]]:
+    def joined(self, splits: list[Split]) -> tuple[np.ndarray, Rows, list[Split]]:
         """Return one table for all splits, each line's row, and the splits in it."""
         rows = np.arange(n_rows := len(self.whole))
         if self.encode_for is None or not len(splits[0][1]):

@@ -150,8 +150,7 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
                 is_left[part] = False
         if is_left.any():
             q[is_left] = forecast(self.module_, np.flatnonzero(is_left))
-        few = data.take(rows)
-        return Forecasts(few.y, q[rows], self.quantiles_, few.sample_weight)
+        return Forecasts(data.y[rows], q[rows], self.quantiles_, data.weight[rows])
 
     def _forecast_rows(
         self,

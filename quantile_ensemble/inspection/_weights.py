@@ -82,8 +82,9 @@ class WeightsDisplay:
             weights = aggregator.weights_
         elif not hasattr(aggregator, "predict_weights"):
             raise TypeError(
-                f"{type(aggregator).__name__} has no weights: pass a stack or an "
-                "aggregator. Of a CQRCVPlus, pass one of its estimators_."
+                f"{type(aggregator).__name__} has no weights_ or predict_weights. "
+                "Pass an aggregator that has, or a stack with one. Of a CQRCVPlus, "
+                "pass one of its estimators_."
             )
         elif X is None:
             raise ValueError(

@@ -7,6 +7,7 @@ import lightgbm as lgb
 import numpy as np
 from joblib import effective_n_jobs
 
+from quantile_ensemble._estimator.cancellation import stop_if_cancelled
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import (
     Auto,
@@ -124,7 +125,8 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         self._anchors_ = self.quantiles_
         self._offsets_ = np.zeros(len(self._anchors_))
         self._quantile_boosters_ = [
-            lgb.train(settings | _pinball(level), table) for level in self._anchors_
+            lgb.train(settings | _pinball(level), table, callbacks=[stop_if_cancelled])
+            for level in self._anchors_
         ]
 
     def _fit_mean(
@@ -143,7 +145,10 @@ class LGBMQuantileRegressor(StandardizedRegressor):
                 settings | {"objective": "l2", "extra_trees": extra_trees},
                 table,
                 folds=folds,
-                callbacks=[lgb.early_stopping(_PATIENCE, verbose=False)],
+                callbacks=[
+                    lgb.early_stopping(_PATIENCE, verbose=False),
+                    stop_if_cancelled,
+                ],
                 return_cvbooster=True,
             )
 
@@ -189,7 +194,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
                     settings | _pinball(level),
                     parts[train],
                     valid_sets=[parts[other]],
-                    callbacks=[lgb.early_stopping(4, verbose=False)],
+                    callbacks=[lgb.early_stopping(4, verbose=False), stop_if_cancelled],
                 )
                 self._quantile_boosters_.append(booster)
             boosters = self._quantile_boosters_[-len(self._anchors_) :]

@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from skorch.callbacks import EarlyStopping, LRScheduler, PrintLog
+from skorch.callbacks import Callback, EarlyStopping, LRScheduler, PrintLog
 from skorch.helper import predefined_split
 from skorch.history import History
 from torch import nn
 
+from quantile_ensemble._estimator.cancellation import stop_if_cancelled
 from quantile_ensemble._estimator.parameters import resolve_auto
 from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.data import Data
@@ -58,6 +59,14 @@ class Trained(NamedTuple):
     module: nn.Module
     history: History
     validation_losses: list[float]
+
+
+class StopIfCancelled(Callback):
+    """Lets Ctrl-C reach a net that trains in a worker thread."""
+
+    def on_batch_begin(self, net: Any, **kwargs: Any) -> None:
+        """Raise if the fit is no longer wanted."""
+        stop_if_cancelled()
 
 
 class Trainer:
@@ -159,6 +168,7 @@ class Trainer:
             [rows[:_MAX_PROBE_ROWS] for rows in train.rows], train.targets
         )
         first = [
+            StopIfCancelled(),
             _callbacks.WeightAverage(max_steps, self.steps_per_epoch),
             _callbacks.RefuseDivergence(probe),
         ]

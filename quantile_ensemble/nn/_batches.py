@@ -15,9 +15,12 @@ from torch import Tensor
 
 from quantile_ensemble._typing import FloatArray, Rows
 
-Batch: TypeAlias = tuple[Rows, FloatArray]
-# The columns of an array of positions. The last is zero for padding.
-COPY, ROW, COUNTS = range(3)
+Positions: TypeAlias = np.ndarray
+Batch: TypeAlias = tuple[Positions, FloatArray]
+# Records, so that nobody can take them for features. Padding does not count.
+POSITION = np.dtype(
+    [("copy", np.int64), ("row", np.int64), ("counts", bool)], align=True
+)
 
 
 class Examples:
@@ -35,24 +38,24 @@ class Examples:
         self.inputs = {name: self._place(array) for name, array in inputs.items()}
         self.y, self.weight = self._place(y), self._place(weight)
 
-    def inputs_at(self, positions: Rows) -> dict[str, Tensor]:
+    def inputs_at(self, positions: Positions) -> dict[str, Tensor]:
         """Return the inputs of a batch, each of shape (copies, rows, ...)."""
         gathered = self._gather(positions, *self.inputs.values())
         return dict(zip(self.inputs, gathered, strict=True))
 
-    def targets_at(self, positions: Rows) -> tuple[Tensor, Tensor]:
+    def targets_at(self, positions: Positions) -> tuple[Tensor, Tensor]:
         """Return the target and the weight of a batch, of shape (copies, rows)."""
         y, weight = self._gather(positions, self.y, self.weight)
-        if not positions[:, COUNTS].all():
-            weight = weight * self._place(positions[:, COUNTS]).view(weight.shape)
+        if not positions["counts"].all():
+            weight = weight * self._place(positions["counts"]).view(weight.shape)
         return y, weight
 
     def _place(self, array: np.ndarray) -> Tensor:
         # Every device has float32.
         return torch.from_numpy(np.require(array, np.float32, "CW")).to(self.device)
 
-    def _gather(self, positions: Rows, *tensors: Tensor) -> list[Tensor]:
-        index = torch.from_numpy(positions[:, ROW].copy()).to(self.device)
+    def _gather(self, positions: Positions, *tensors: Tensor) -> list[Tensor]:
+        index = torch.from_numpy(positions["row"].copy()).to(self.device)
         shape = self.n_copies, len(positions) // self.n_copies
         return [t.index_select(0, index).view(*shape, *t.shape[1:]) for t in tensors]
 
@@ -75,8 +78,9 @@ class RowsOfCopies(Dataset):
 
     def lines(self, copies: Rows, rows: Rows, counts: np.ndarray | bool) -> Batch:
         """Return the positions and the targets of arrays that broadcast together."""
-        positions = np.stack(np.broadcast_arrays(copies, rows, counts), axis=-1)
-        return positions.reshape(-1, 3), self.targets[rows.ravel()]
+        positions = np.empty(rows.shape, POSITION)
+        positions["copy"], positions["row"], positions["counts"] = copies, rows, counts
+        return positions.ravel(), self.targets[rows.ravel()]
 
 
 class RandomBatches:
@@ -98,7 +102,7 @@ class RandomBatches:
         shape = n_steps, self.batch_size
         drawn = np.stack([self.rng.choice(r, shape) for r in self.dataset.rows], axis=1)
         X, y = self.dataset.lines(np.arange(drawn.shape[1])[:, None], drawn, True)
-        return zip(X.reshape(n_steps, -1, 3), y.reshape(n_steps, -1), strict=True)
+        return zip(X.reshape(n_steps, -1), y.reshape(n_steps, -1), strict=True)
 
 
 def ordered_batches(dataset: RowsOfCopies, batch_size: int) -> list[Batch]:

@@ -16,10 +16,10 @@ from torch import Tensor, nn
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble.nn._batches import (
-    COPY,
-    ROW,
+    POSITION,
     Batch,
     Examples,
+    Positions,
     RowsOfCopies,
     ordered_batches,
 )
@@ -73,7 +73,7 @@ class QuantileNet(NeuralNet):
         loss.backward()
         return {"loss": loss, "y_pred": output}
 
-    def infer(self, x: Rows, **fit_params: Any) -> Any:
+    def infer(self, x: Positions, **fit_params: Any) -> Any:
         return self.module_(**self.examples.inputs_at(x))
 
     def get_loss(
@@ -106,16 +106,22 @@ class QuantileNet(NeuralNet):
         losses = [self.validation_step(batch)["loss"].item() for batch in batches]
         return float(np.average(losses, weights=[len(X) for X, _ in batches]))
 
-    def predict_quantiles(self, X: Rows, quantiles: Any = None) -> FloatArray:
+    def predict_quantiles(self, X: Positions, quantiles: Any = None) -> FloatArray:
         """Forecast each line of positions by its own copy, in the user's units."""
+        if getattr(getattr(X, "dtype", None), "names", None) != POSITION.names:
+            raise ValueError(
+                "Inside a fit, the net forecasts only the X that skorch gives to a "
+                "scoring callback, which holds positions of rows and no features. To "
+                "score a table of your own, use the fitted estimator."
+            )
         q = np.empty((len(X), len(self.levels)))
-        for copy in np.unique(X[:, COPY]).tolist():
+        for copy in np.unique(X["copy"]).tolist():
             module = select_copies(self.module_, slice(copy, copy + 1))
-            lines = X[:, COPY] == copy
-            q[lines] = self.forecaster(for_prediction(module), X[lines, ROW])
+            lines = X["copy"] == copy
+            q[lines] = self.forecaster(for_prediction(module), X["row"][lines])
         wanted = self.levels if quantiles is None else np.array(quantiles, ndmin=1)
         return interpolate(q, self.levels, wanted)
 
-    def predict(self, X: Rows) -> FloatArray:
+    def predict(self, X: Positions) -> FloatArray:
         """Return the median, or the only level."""
         return self.predict_quantiles(X, 0.5 if len(self.levels) > 1 else None)[:, 0]

@@ -46,6 +46,12 @@ def check_callbacks(callbacks: Any, *, is_validated: bool) -> None:
                 f"{name} watches the validation rows, but validation_fraction=None "
                 "leaves none. Hold some out, or have it watch the training rows."
             )
+        loads_best = isinstance(callback, Checkpoint) and callback.load_best
+        if loads_best and not (callback.monitor and callback.f_params):
+            raise ValueError(
+                "Checkpoint(load_best=True) needs monitor and f_params, or it has no "
+                "best weights to load. Set both, or leave load_best off."
+            )
         if isinstance(callback, _SAVERS):
             _check_file_names(callback)
 
@@ -70,10 +76,13 @@ def checkpoint_folder(copies: list[Any]) -> str | None:
 def _copy(item: Any) -> Any:
     if isinstance(item, tuple | list):
         return item[0], _copy(item[1])
-    # A logger's connection or open file cannot be copied, and is meant to be shared.
-    with suppress(TypeError):
-        return copy.deepcopy(item)
-    return copy.copy(item)
+    twin = copy.copy(item)
+    memo = {id(item): twin}
+    for name, value in list(vars(twin).items()):
+        # A lock or an open file cannot be copied, and is meant to be shared.
+        with suppress(TypeError, RuntimeError):
+            vars(twin)[name] = copy.deepcopy(value, memo)
+    return twin
 
 
 def _check_file_names(saver: Any) -> None:

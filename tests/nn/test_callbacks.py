@@ -5,6 +5,7 @@ import pickle
 import subprocess
 import sys
 import threading
+from typing import ClassVar
 from unittest import mock
 
 import numpy as np
@@ -172,15 +173,44 @@ def test_no_two_fits_share_files_or_state(n_jobs, tmp_path, routing):
 
 class Logger(callbacks.Callback):
     def __init__(self, lock):
-        self.lock = lock
+        self.lock, self.epochs = lock, []
 
     def on_epoch_end(self, net, **kwargs):
         net.history.record("lock", id(self.lock))
+        self.epochs.append(len(net.history))
 
 
 def test_a_callback_may_hold_what_cannot_be_copied():
-    lock = threading.Lock()
-    assert dqr(Logger(lock)).fit(X, y).history_[-1, "lock"] == id(lock)
+    logger = Logger(threading.Lock())
+    assert dqr(logger).fit(X, y).history_[-1, "lock"] == id(logger.lock)
+    assert logger.epochs == []
+
+
+def test_a_callback_cannot_mistake_positions_for_features():
+    table = (10 * X).astype(int).clip(0)
+    with pytest.raises(ValueError, match="positions of rows"):
+        dqr(callbacks.EpochScoring(lambda net, X, y: net.predict(table))).fit(table, y)
+    with pytest.raises(IndexError):
+        dqr(callbacks.EpochScoring(lambda net, X, y: X[:, 1].mean())).fit(table, y)
+
+
+class Steps(callbacks.Callback):
+    threads: ClassVar = {}
+
+    def on_epoch_end(self, net, **kwargs):
+        Steps.threads[net.lr] = threading.current_thread(), len(net.history)
+        if net.lr == 0.01 and len(Steps.threads) == 2:
+            raise KeyboardInterrupt
+
+
+def test_an_interrupt_stops_the_nets_in_other_threads():
+    long = {"max_steps": 10**5, "patience": 10**5}
+    members = [(str(r), dqr(Steps(), learning_rate=r, **long)) for r in (0.01, 0.02)]
+    with pytest.raises(KeyboardInterrupt):
+        qe.StackingQuantileRegressor(members, n_jobs=2).fit(X, y)
+    thread, n_epochs = Steps.threads[0.02]
+    thread.join(60)
+    assert Steps.threads[0.02][1] <= n_epochs + 1 < 1000
 
 
 class CtrlC(callbacks.EarlyStopping):
@@ -203,6 +233,7 @@ def test_ctrl_c_stops_a_fit_even_inside_early_stopping(model):
         ({"callbacks": callbacks.EarlyStopping()}, "must be a list"),
         ({"callbacks": [callbacks.EarlyStopping]}, "instances of skorch callbacks"),
         ({"callbacks": [callbacks.Checkpoint(f_params="a/b.pt")]}, "plain file name"),
+        ({"callbacks": [callbacks.Checkpoint(None, load_best=True)]}, "needs monitor"),
         ({"callbacks": [callbacks.LoadInitState(callbacks.Checkpoint())]}, "pickle"),
         (
             {"callbacks": [callbacks.EpochScoring("r2")], "validation_fraction": None},
