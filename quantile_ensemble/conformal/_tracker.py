@@ -1,7 +1,8 @@
 """Calibration that follows a drifting target, with no refit."""
 
+from copy import deepcopy
 from dataclasses import KW_ONLY, dataclass, replace
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 
@@ -18,30 +19,9 @@ from quantile_ensemble._postprocessing import Postprocessor
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble.conformal._offsets import Offsets
 from quantile_ensemble.conformal._wrapper import Wrapper
-from quantile_ensemble.isotonic import pava
 from quantile_ensemble.stacking._cross_fit import forecast
-
-# The rows over which the size of an error, the trend and the lag are averaged.
-_SCALE_ROWS = 50
-_TREND_ROWS = 30
-_LAG_ROWS = 200
-# What all the levels agree on can move faster than what each learns alone.
-_SHIFT_GAIN = 1.5
-# An outlier counts as at most an error of this many times the usual size.
-_MAX_ERROR_FACTOR = 10
-_LONGEST_BATCH = 20
-
-
-class _State(NamedTuple):
-    """The offsets are shift + scale · shape, ahead by what the trend will add."""
-
-    shape: FloatArray
-    scale: float
-    shift: float = 0.0
-    trend: float = 0.0
-    lag: float = 0.0
-    lead: float = 0.0
 
 
 @with_shared_parameters
@@ -51,8 +31,8 @@ class QuantileTracker(Wrapper):
 
     After each outcome, an offset rises if the outcome was above its quantile and falls
     if below, so that the moves cancel at the nominal level. The offsets follow a common
-    trend, and the size of the errors. Crossings are pooled away, and the model is
-    left alone.
+    trend and the size of the errors, and grow with the width of a row's forecast. Point
+    masses are kept, crossings are pooled away, and the model is left alone.
 
     Parameters
     ----------
@@ -72,7 +52,8 @@ class QuantileTracker(Wrapper):
     estimator_ : estimator
         The fitted model.
     offsets_ : ndarray of shape (n_levels,)
-        What is now added to each level.
+        What is now added to each level, in a row whose forecast has the usual width.
+        A quantile on a point mass moves less, or not at all.
 
     Examples
     --------
@@ -91,9 +72,8 @@ class QuantileTracker(Wrapper):
 
     @property
     def offsets_(self) -> FloatArray:
-        """What is now added to each level."""
-        shape, scale, shift, _, lag, lead = self._state_
-        return shift + scale * shape + lag + lead
+        """What is now added to each level of a usual row."""
+        return self._state_.of_usual_row()
 
     def partial_fit(
         self, X: Table, y: Any, sample_weight: Any = None, issued: Any = None
@@ -107,7 +87,8 @@ class QuantileTracker(Wrapper):
         y : array-like of shape (n_samples,)
             Their outcomes.
         sample_weight : array-like of shape (n_samples,), default=None
-            Non-negative weights, which scale the steps relative to each other.
+            Non-negative weights, which scale the steps. They are relative to those of
+            earlier calls and of ``fit``. None means ones.
         issued : array-like of shape (n_samples, n_levels), default=None
             What ``predict_quantiles`` gave for these rows. Pass it if outcomes arrive
             late, so that the offsets make up for the delay.
@@ -120,6 +101,10 @@ class QuantileTracker(Wrapper):
         if not hasattr(self, "estimator_"):
             return self.fit(X, y, sample_weight)
         self._check_parameters()
+        if sample_weight is not None and (np.asarray(sample_weight) == 0).all():
+            # There is nothing to learn, but mistakes are still refused.
+            read_update(self, X, y, np.asarray(sample_weight, float) + 1, None)
+            return self
         data = read_update(self, X, y, sample_weight, None)
         if issued is not None:
             y = np.zeros(len(data) if data.kept is None else len(data.kept))
@@ -136,11 +121,10 @@ class QuantileTracker(Wrapper):
         self.estimator_, _, postprocessor = fit_part(model, data)
         self._model_shape_ = postprocessor and postprocessor.shape
         few = data.thinned(500)
-        q = self._forecast(few.X)
-        # A model may fit its own rows exactly, but then its width tells its errors.
-        errors = np.abs(few.y - q[:, median_index(self.quantiles_)])
-        scale = max(np.median(errors), np.median(q.std(axis=1)) / 2)
-        self._state_ = _State(np.zeros(len(self.quantiles_)), float(scale))
+        seen = Forecasts(few.y, self._forecast(few.X), self.quantiles_, few.weight)
+        self._state_ = Offsets.start(seen, data.y, _weights(data))
+        if data.counts is not None:
+            self._state_.usual_weight = 1.0  # Later rows will not be merged.
         if learns_nothing(model):
             self._track(data, None)
 
@@ -155,33 +139,25 @@ class QuantileTracker(Wrapper):
         return replace(fitted, shape=shape).within(self._model_bounds())
 
     def _track(self, data: Data, issued: FloatArray | None) -> None:
-        levels, (shape, scale, shift, trend, lag, _) = self.quantiles_, self._state_
-        # Misses are rare in the tails, so each must move an offset further.
-        rates = self.learning_rate / (2 * np.sqrt(levels * (1 - levels)))
-        middle, weight = median_index(levels), data.weight
-        for rows, part in chunks(data.X, len(levels)):
+        state = deepcopy(self._state_)  # A call that fails changes nothing.
+        medians = np.full(len(data), np.nan)
+        if issued is not None:
+            medians = issued[:, median_index(self.quantiles_)]
+        weight, rate = _weights(data), self.learning_rate
+        for rows, part in chunks(data.X, len(self.quantiles_)):
             for row, base in zip(rows, self._forecast(part), strict=True):
-                q, y = pava(base + shift + scale * shape), data.y[row]
-                error = abs(y - q[middle])
-                scale += (
-                    min(error, _MAX_ERROR_FACTOR * scale or error) - scale
-                ) / _SCALE_ROWS
-                steps = weight[row] * rates * (levels - (y < q)) * (y != q)
-                shape = shape + steps - steps.mean()
-                trend += scale * steps.mean() / _TREND_ROWS
-                shift += scale * steps.mean() * _SHIFT_GAIN + trend
-                if issued is not None:
-                    lag += (
-                        np.clip(q[middle], *self._postprocessor().bounds)
-                        - issued[row, middle]
-                    ) / _LAG_ROWS
-        # The next batch, if it is like this one, is centred half a batch ahead.
-        lead = trend * (min(len(data), _LONGEST_BATCH) - 1) / 2
-        self._state_ = _State(shape, scale, shift, trend, lag, lead)
+                state.update(base, data.y[row], weight[row], rate, medians[row])
+        state.look_ahead(len(data))
+        self._state_ = state
 
     def _forecast(self, X: TypedTable) -> FloatArray:
         return forecast("estimator", self.estimator_, X, self.quantiles_)
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
-        q = pava(self._forecast(X) + self.offsets_)
+        q = self._state_.apply(self._forecast(X))
         return interpolate(q, self.quantiles_, levels)
+
+
+def _weights(data: Data) -> FloatArray:
+    """Return the weights in the user's own unit, which is the same in every call."""
+    return np.ones(len(data)) if data.sample_weight is None else data.sample_weight

@@ -1,6 +1,6 @@
 """All that is known of pickles in format 2. Each old object becomes a current one."""
 
-from quantile_ensemble._compat.format_2 import models, postprocessing, tables
+from quantile_ensemble._compat.format_2 import conformal, models, postprocessing, tables
 from quantile_ensemble._estimator.formats import UPGRADES
 from quantile_ensemble._typing import Estimator
 
@@ -10,6 +10,7 @@ def install() -> None:
     tables.install()
     models.install()
     postprocessing.install()
+    conformal.install()
     UPGRADES[2] = _upgrade
 
 
@@ -17,3 +18,4 @@ def _upgrade(estimator: Estimator) -> None:
     if "quantiles_" in (state := estimator.__dict__):
         models.upgrade(state)
         postprocessing.upgrade(state)
+        conformal.upgrade(state)
