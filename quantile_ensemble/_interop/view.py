@@ -1,6 +1,8 @@
 """Typed columns, as a table that another library's model can take."""
 
+from collections.abc import Mapping
 from importlib.util import find_spec
+from types import MappingProxyType
 from typing import Any
 
 import narwhals.stable.v2 as nw
@@ -26,6 +28,10 @@ class ForeignView:
     the last column. A model whose settings speak of the columns gets nothing extra.
     """
 
+    # For a categorical column, which categories the training rows hold often enough.
+    # A view that was saved without this knows them all.
+    known: Mapping[int, np.ndarray] = MappingProxyType({})
+
     def fit_transform(
         self, model: Estimator, data: Data, rng: np.random.Generator
     ) -> Table:
@@ -40,12 +46,17 @@ class ForeignView:
         self.keeps_gaps = libraries.takes_categories(final) or bool(as_text)
         # How each categorical column is passed, unless it is encoded.
         self.forms: dict[int, str] = {}
-        for column, reader in enumerate(schema.readers):
+        self.known = {
+            column: _known(reader, data.X.values[:, column])
+            for column, reader in enumerate(schema.readers)
+            if isinstance(reader, Categories)
+        }
+        for column in range(len(schema.readers)):
             if has_pandas and (column in as_text or schema.columns[column] in as_text):
                 self.forms[column] = "text"
-            elif isinstance(reader, Categories) and reader.categories:
+            elif n_known := len(self.known.get(column, ())):
                 if has_pandas and libraries.takes_categories(final):
-                    if is_strict or len(reader.categories) < _MAX_CATEGORIES:
+                    if is_strict or n_known < _MAX_CATEGORIES:
                         self.forms[column] = "category"
                 elif is_strict:
                     self.forms[column] = "code"
@@ -90,6 +101,9 @@ class ForeignView:
     def _column(self, X: TypedTable, column: int, encoded: FloatArray) -> Any:
         values, reader = X.values[:, column], X.schema.readers[column]
         form = self.forms.get(column)
+        if form and isinstance(reader, Categories):
+            known = self.known.get(column, np.arange(len(reader.categories)))
+            values = _renumber(values, known)
         if form == "text":
             return values.astype(str).astype(object)
         if form == "code":
@@ -98,13 +112,27 @@ class ForeignView:
             import pandas as pd
 
             # Categories that fit did not know count as missing.
-            codes = np.where(values < len(reader.categories), values, -1).astype(int)
-            return pd.Categorical.from_codes(codes, list(reader.categories))
+            codes = np.where(values < len(known), values, -1).astype(int)
+            return pd.Categorical.from_codes(
+                codes, [reader.categories[i] for i in known]
+            )
         if column not in self.first:
             return np.zeros(len(values))
         feature = encoded[:, self.first[column]]
         keeps_nan = self.keeps_gaps and not isinstance(reader, Categories)
         return np.where(np.isnan(values), np.nan, feature) if keeps_nan else feature
+
+
+def _known(reader: Categories, codes: FloatArray) -> np.ndarray:
+    """Return the codes of the categories that are not too rare in these rows."""
+    present = codes[codes < len(reader.categories)].astype(np.intp)
+    return np.flatnonzero(np.bincount(present) >= reader.min_rows)
+
+
+def _renumber(codes: FloatArray, known: np.ndarray) -> FloatArray:
+    """Return codes among the known categories. All others get that of a new one."""
+    renumbered = np.where(np.isin(codes, known), known.searchsorted(codes), len(known))
+    return np.where(np.isnan(codes), np.nan, renumbered)
 
 
 def _acceptable(names: list[str], forbidden: str) -> list[str]:

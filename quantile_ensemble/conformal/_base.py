@@ -3,6 +3,7 @@
 import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -36,7 +37,11 @@ from quantile_ensemble.conformal._scores import (
     ScaledScore,
     Score,
 )
-from quantile_ensemble.conformal._strata import Strata, density_ratios
+from quantile_ensemble.conformal._strata import (
+    Strata,
+    density_ratios,
+    require_row_by_row,
+)
 from quantile_ensemble.conformal._wrapper import Wrapper
 from quantile_ensemble.stacking._cross_fit import Fit, forecast
 
@@ -57,7 +62,15 @@ class ConformalRegressor(Wrapper):
     def _read_context(self, data: Data) -> Data:
         """Find each row's stratum and ratio, so that a mistake shows before any fit."""
         self._strata_ = None if self.strata is None else Strata(self.strata, data.X)
-        return replace(data, X=replace(data.X, context=self._context(data.X)))
+        context = self._context(data.X)
+        if self._strata_ is not None and callable(self.strata):
+            require_row_by_row(
+                "strata", self._strata_.names, data.X, context["stratum"]
+            )
+        if (function := self._density_ratio()) is not None:
+            ratios = partial(density_ratios, function)
+            require_row_by_row("density_ratio", ratios, data.X, context["ratio"])
+        return replace(data, X=replace(data.X, context=context))
 
     def _context(self, X: TypedTable) -> np.ndarray:
         context = np.full(X.shape[0], np.array(("", 1.0), CONTEXT))
@@ -101,17 +114,17 @@ class ConformalRegressor(Wrapper):
     ) -> Forecasts | None:
         """Return some held-out rows at the outer knots, to learn the tails from."""
         y, q = (np.concatenate([fold[i] for fold in folds]) for i in (0, 1))
+        weight = np.concatenate([fold.weights for fold in folds])
         ends = add_levels(self._knots()[[0, -1]], np.array([0.5]))
         if len(self.quantiles_) == 1:
             return None
         few = slice(None, None, len(y) // 3000 + 1)
         bounds = self._calibration_.bounds([q[few]] * len(folds), ends, context[few])
         is_finite = np.isfinite(bounds).all(axis=1)
-        return (
-            Forecasts(y[few][is_finite], bounds[is_finite], ends, None)
-            if is_finite.any()
-            else None
-        )
+        if not is_finite.any():
+            return None
+        y, weight = y[few][is_finite], weight[few][is_finite]
+        return Forecasts(y, bounds[is_finite], ends, weight)
 
     def _fit_postprocessor(
         self, data: Data, held_out: Forecasts | None, traits: Traits

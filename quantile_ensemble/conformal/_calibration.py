@@ -50,10 +50,10 @@ class Calibration:
             / score.scale(fold.q, self.levels)[:, None]
             for fold, score in zip(folds, scores, strict=True)
         ]
-        kind: Any = ShiftedScores if is_shifted else ExchangeableScores
-        weights = (
-            [c["ratio"] for c in contexts] if is_shifted else [f.weights for f in folds]
-        )
+        kind: Any = ExchangeableScores
+        columns = [values, [fold.weights for fold in folds]]
+        if is_shifted:
+            kind, columns = ShiftedScores, [*columns, [c["ratio"] for c in contexts]]
         self.strata: dict[str, ExchangeableScores | ShiftedScores] = {}
         for name in sorted(
             set(np.concatenate(contexts)["stratum"]) - {MISSING_CATEGORY}
@@ -62,7 +62,7 @@ class Calibration:
             self.strata[name] = kind(
                 *(
                     [a[mask] for a, mask in zip(arrays, masks, strict=True)]
-                    for arrays in (values, weights)
+                    for arrays in columns
                 )
             )
         self.n_rows = sum(stratum.n_rows for stratum in self.strata.values())

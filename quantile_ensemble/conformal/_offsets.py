@@ -116,7 +116,7 @@ class Offsets:
         levels, middle = self.levels, median_index(self.levels)
         weight = min(weight / self.usual_weight, _MAX_FACTOR)
         terms = self._terms(base)
-        scale, shift = terms @ self.scale, terms @ self.shift
+        scale, shift = float(terms @ self.scale), terms @ self.shift
         stretched = self.plateaus.stretch(base, levels, scale) + shift
         positions = pava(stretched + scale * self.shape)
         median, shifted = self.plateaus.restore(
@@ -135,7 +135,9 @@ class Offsets:
         # shift also takes over their mean offset, and so follows a trend.
         common = weight * self.shape.mean() / _TREND_ROWS + steps.mean()
         self.shift = np.clip(self.shift + unit * common, *limits)
-        if not np.isnan(issued):
+        if np.isnan(issued):  # There is no delay, or no longer.
+            self.lag *= 1 - weight / _LAG_ROWS
+        else:
             late = np.clip((median - issued) / scale, -_MAX_FACTOR, _MAX_FACTOR)
             self.lag = np.clip(self.lag + unit * weight * late / _LAG_ROWS, *limits)
 

@@ -55,12 +55,17 @@ class ShiftedScores:
     """
 
     def __init__(
-        self, scores: Sequence[FloatArray], ratios: Sequence[FloatArray]
+        self,
+        scores: Sequence[FloatArray],
+        counts: Sequence[FloatArray],
+        ratios: Sequence[FloatArray],
     ) -> None:
+        # A new row is taken to have as many copies as the average row has.
+        weight = ratios[0] * (counts[0] / np.average(counts[0], weights=counts[0]))
         order = np.argsort(scores[0].T)
         self.scores = np.take_along_axis(scores[0].T, order, axis=1)
-        self.ratios, self.total = ratios[0][order], ratios[0].sum()
-        self.n_rows = effective_rows(ratios[0]) if self.total else 0
+        self.ratios, self.total = weight[order], weight.sum()
+        self.n_rows = effective_rows(weight) if self.total else 0
 
     def is_bounded(self, level: Any, ratios: FloatArray) -> np.ndarray:
         """Tell, for each new row, whether a level has a finite bound."""

@@ -123,9 +123,16 @@ def _least_stratum(data: Data, rows: Rows) -> int:
     _, codes = factorize(data.X.context["stratum"].tolist())
     sizes = np.bincount(codes)
     large = np.flatnonzero(sizes >= min(2 * _USUAL_ROWS, sizes.max()))
-    weight = (data.weight * data.X.context["ratio"])[rows]
-    parts = (weight[codes[rows] == code] for code in large)
-    return min(effective_rows(part) if part.any() else 0 for part in parts)
+    weight, ratios = data.weight[rows], data.X.context["ratio"]
+
+    def size(code: int) -> int:
+        held_out, whole = weight[codes[rows] == code], ratios[codes == code]
+        if not (len(held_out) and whole.any()):
+            return 0
+        # Of the whole stratum, or the choice would keep the heaviest rows out.
+        return effective_rows(held_out) * effective_rows(whole) // len(whole)
+
+    return min(map(size, large.tolist()))
 
 
 def _check_shift(ratios: FloatArray) -> None:

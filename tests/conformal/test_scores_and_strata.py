@@ -172,3 +172,72 @@ def test_coverage_by_stratum():
     )
     assert_allclose(display.observed, by_region.mean()[display.bins])
     assert_allclose(display.standard_errors, by_region.sem(ddof=0)[display.bins])
+
+
+DAYS = pd.Series(pd.to_datetime(["2024-01-01", "2024-02-01", "2024-03-01"]))
+SPELLINGS = {
+    "dates": [
+        DAYS.astype("M8[ns]"),
+        DAYS.astype("M8[s]"),
+        DAYS.astype("category"),
+        DAYS.dt.date,
+        DAYS.dt.tz_localize("UTC").dt.tz_convert("Asia/Tokyo"),
+        DAYS.astype(str),
+    ],
+    "durations": [(DAYS - DAYS[0]).astype(unit) for unit in ("m8[ns]", "m8[s]")],
+    "fractions": [pd.Series([0.1, 0.2, 0.3], dtype=kind) for kind in ("f4", "f8")],
+    "flags": [pd.Series([0, 1, 1]).astype(kind) for kind in (bool, int, float)],
+}
+
+
+@pytest.mark.parametrize("strata", ["cohort", lambda rows: rows["cohort"]])
+@pytest.mark.parametrize("kind", SPELLINGS)
+def test_strata_are_found_again_in_any_dtype(kind, strata):
+    which = np.arange(240) % 3
+    tables = [FRAME[["x"]].assign(cohort=s.array[which]) for s in SPELLINGS[kind]]
+    ridge = make_pipeline(FunctionTransformer(lambda rows: rows[["x"]]), Ridge())
+    model = qe.SplitCQR(FrozenEstimator(ridge.fit(FRAME, y)), strata=strata)
+    expected = model.fit(tables[0], y + 9 * which).predict_interval(tables[0][:3])
+    assert expected[1, 0] > expected[0, 0] + 4
+    for fitted in tables:
+        model.fit(fitted, y + 9 * which)
+        for new in tables:
+            assert_allclose(model.predict_interval(new[:3]), expected)
+
+
+def test_another_date_is_another_stratum():
+    table = FRAME[["x"]].assign(cohort=DAYS.array[np.arange(240) % 3])
+    model = qe.CQRCVPlus(Ridge(), strata="cohort", quantiles=LEVELS).fit(table, y)
+    later = table[:1].assign(cohort=DAYS[0] + pd.Timedelta(seconds=1))
+    with pytest.warns(UserWarning, match="00:00:01"):
+        assert np.isinf(model.predict_interval(later)).all()
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [
+        ("strata", lambda rows: pd.cut(rows["x"], 3, labels=False)),
+        ("strata", lambda rows: pd.qcut(rows["big"] + rows["x"].round(), 2)),
+        ("strata", lambda rows: rows["x"] > rows["x"].median()),
+        ("strata", lambda rows: pd.factorize(rows["region"])[0]),
+        ("strata", lambda rows: rows.groupby("region")["x"].transform("size") > 50),
+        ("density_ratio", lambda rows: np.exp(rows["x"]) / np.exp(rows["x"]).mean()),
+        ("density_ratio", lambda rows: rows["x"].rank()),
+    ],
+)
+def test_a_function_of_the_whole_batch_is_refused(name, function):
+    with pytest.raises(ValueError, match=f"{name} .* other rows of its batch"):
+        qe.SplitCQR(Ridge(), **{name: function}).fit(FRAME, y)
+
+
+@pytest.mark.parametrize(
+    ("name", "function"),
+    [
+        ("strata", lambda rows: pd.cut(rows["x"], [-9, 0, 9])),
+        ("strata", lambda rows: rows["region"].where(rows["big"])),
+        ("strata", lambda rows: rows[["region", "big"]]),
+        ("density_ratio", lambda rows: np.exp(rows["x"].astype("f4") / 9)),
+    ],
+)
+def test_a_function_of_each_row_is_accepted(name, function):
+    assert qe.SplitCQR(Ridge(), **{name: function}).fit(FRAME, y).n_calibration_

@@ -218,3 +218,13 @@ def test_a_batch_without_weight_is_checked_and_skipped():
         tracker.partial_fit(X[:1], [np.nan], sample_weight=[0])
     with pytest.raises(ValueError, match="one value for each"):
         tracker.partial_fit(X[:1], [1], sample_weight=[0, 0])
+
+
+def test_the_allowance_for_a_delay_ends_with_the_delay():
+    X, y = linear_data(1300)
+    tracker = qe.QuantileTracker(BayesianRidge(), quantiles=LEVELS).fit(
+        X[:300], y[:300]
+    )
+    issued = tracker.predict_quantiles(X[300:500])
+    tracker.partial_fit(X[300:500], y[300:500] + 5, issued=issued)
+    assert abs(tracker.partial_fit(X[500:], y[500:] + 5).offsets_[4] - 5) < 0.5
