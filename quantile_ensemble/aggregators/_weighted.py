@@ -138,7 +138,8 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         self, forecast: Forecaster, data: Data, splits: list[Split]
     ) -> Forecasts:
         """Forecast each row by a copy that did not train on it, or else by all."""
-        rows = np.arange(len(data))[:: len(data) // MAX_IN_SAMPLE_ROWS + 1]
+        rows = np.arange(n_rows := min(len(data), MAX_IN_SAMPLE_ROWS))
+        rows = rows * len(data) // n_rows  # Those of `data.thinned`.
         q, is_left = (
             np.empty((len(data), len(self.quantiles_))),
             np.zeros(len(data), bool),

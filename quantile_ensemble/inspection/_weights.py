@@ -13,6 +13,7 @@ from quantile_ensemble._estimator.parameters import check_value
 from quantile_ensemble._maths.levels import check_grid
 from quantile_ensemble._tables.containers import check_table, take_rows
 from quantile_ensemble._typing import Estimator, FloatArray, Table
+from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.inspection._parts import reach_stack
 from quantile_ensemble.inspection._support import as_text, axes_or_new
 
@@ -77,6 +78,11 @@ class WeightsDisplay:
         if hasattr(aggregator, "aggregator_"):
             names = list(aggregator.named_estimators_) if names is None else names
             X = None if X is None else np.asarray(aggregator.transform(X))
+            if aggregator.selected_ != "aggregator":
+                warn_user(
+                    "The stack does not use these weights: its self-check selected "
+                    f"{aggregator.selected_!r}. To use them, set self_check=False."
+                )
             aggregator = aggregator.aggregator_
         if hasattr(aggregator, "weights_"):
             weights = aggregator.weights_

@@ -52,7 +52,9 @@ class Examples:
 
     def _place(self, array: np.ndarray) -> Tensor:
         # Every device has float32.
-        return torch.from_numpy(np.require(array, np.float32, "CW")).to(self.device)
+        return torch.from_numpy(np.require(array, np.float32, ["C", "W"])).to(
+            self.device
+        )
 
     def _gather(self, positions: Positions, *tensors: Tensor) -> list[Tensor]:
         index = torch.from_numpy(positions["row"].copy()).to(self.device)

@@ -12,6 +12,7 @@ from sklearn.utils.validation import check_is_fitted
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parallel import run_tasks
 from quantile_ensemble._estimator.parameters import (
+    Auto,
     Count,
     Folds,
     Jobs,
@@ -28,6 +29,7 @@ from quantile_ensemble._interop.parts import (
 )
 from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._splits import draw_folds
 from quantile_ensemble._tables.data import Data
@@ -45,6 +47,13 @@ from quantile_ensemble.stacking._presets import (
     Preset,
     preset_aggregator,
     preset_members,
+)
+from quantile_ensemble.stacking._self_check import (
+    Correction,
+    Report,
+    find_correction,
+    median_of,
+    report,
 )
 
 
@@ -65,6 +74,11 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         trained under "fast".
     preset : {"fast", "default", "thorough"}, default="default"
         How much time to spend. It fills in only what is left unset.
+    self_check : bool or "auto", default="auto"
+        Whether to check the result on the out-of-fold forecasts. If the best member or
+        the members' median is clearly better, the stack predicts that instead. If the
+        quantiles clearly miss their levels, it recalibrates them. "auto" checks DQA
+        and the global and local aggregators, and uses any other as it is.
     %(quantiles)s
     %(cv)s
     max_oof_rows : int or None, default=50_000
@@ -88,7 +102,12 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     aggregator_ : aggregator
         The aggregator, fitted on the out-of-fold forecasts.
     oof_scores_ : dict of str to float
-        Each member's out-of-fold pinball loss.
+        Each member's out-of-fold pinball loss. For more, see
+        :func:`~quantile_ensemble.inspection.leaderboard`.
+    selected_ : str
+        What the stack predicts: "aggregator", "median" or the name of a member.
+    recalibrated_ : bool
+        Whether the self-check moved the quantile levels.
 
     Examples
     --------
@@ -106,6 +125,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     aggregator: Regressor | None = None
     _: KW_ONLY
     preset: Preset = "default"
+    self_check: bool | Auto = "auto"
     cv: Folds = 5
     max_oof_rows: Count | None = 50_000
     memory: Any = None
@@ -207,6 +227,37 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         matrix = np.hstack([*(fit.forecasts for fit in fits.values()), features])
         return replace(held_out, X=TypedTable.of_encoded(matrix))
 
+    def _check_result(self, data: Data, held_out: Forecasts) -> Forecasts:
+        """Correct the aggregator if need be, and return the held-out forecasts."""
+        names, levels = list(self.named_estimators_), self.quantiles_
+        few, combined = data.thinned(MAX_IN_SAMPLE_ROWS), held_out
+        if not np.array_equal(held_out.y, few.y):  # It held out only some rows.
+            combined = _in_sample(self.aggregator_, data)
+        members, combined = self._members_in(few.X.values), combined.at(levels)
+        self._correction_ = Correction(None, levels)
+        is_checked = self.self_check
+        if is_checked == "auto":
+            # The others are baselines, and whoever picks one wants just that.
+            is_checked = hasattr(self.aggregator_, "initial_weights")
+        if is_checked:
+            self._correction_, held_out = find_correction(members, combined, few.groups)
+            combined = held_out
+        chosen = self._correction_.members
+        self.selected_ = (
+            "aggregator" if not chosen else "median" if chosen[1:] else names[chosen[0]]
+        )
+        self.recalibrated_ = not np.array_equal(self._correction_.levels, levels)
+        # The stack comes last.
+        self._reports_ = [
+            report(combined._replace(q=q), combined, few.groups)
+            for q in [*members.swapaxes(0, 1), combined.q]
+        ]
+        return held_out
+
+    def _members_in(self, matrix: FloatArray) -> FloatArray:
+        shape = len(self.estimators_), len(self.quantiles_)
+        return matrix[:, : shape[0] * shape[1]].reshape(-1, *shape)
+
     def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
         parts = [*self.estimators_, self.aggregator_]
         in_threads = all(traits_of(p).prefers_threads for p in parts)
@@ -214,8 +265,15 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         return predictor._replace(n_threads=self.n_jobs if in_threads else None)
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
-        matrix = TypedTable.of_encoded(self._matrix(X))
-        return finite_quantiles(self.aggregator_, matrix, levels)
+        matrix, fitted = self._matrix(X), self.quantiles_
+        chosen, table = self._correction_.members, TypedTable.of_encoded(matrix)
+        if chosen is None and not self.recalibrated_:
+            return finite_quantiles(self.aggregator_, table, levels)
+        if chosen is None:
+            q = finite_quantiles(self.aggregator_, table, fitted)
+        else:
+            q = median_of(self._members_in(matrix), chosen)
+        return interpolate(self._correction_.apply(q, fitted), fitted, levels)
 
     def _matrix(self, X: TypedTable) -> FloatArray:
         features = self._encoder_.transform(X)
@@ -223,6 +281,11 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         return np.hstack(
             [*(forecast(name, m, X, self.quantiles_) for name, m in members), features]
         )
+
+
+def out_of_fold_reports(stack: StackingQuantileRegressor) -> list[Report] | None:
+    """Return each member's report and then the stack's. An old pickle has none."""
+    return stack._reports_
 
 
 def fit_without_each_fold(
@@ -291,7 +354,10 @@ def _fit_stacks(
     )
     for stack, (fitted, _) in zip(stacks, results, strict=True):
         stack.aggregator_ = fitted
-    return [forecasts for _, forecasts in results]
+    return [
+        stack._check_result(rows, held_out)
+        for stack, (_, rows), (_, held_out) in zip(stacks, tasks, results, strict=True)
+    ]
 
 
 def _sampled(plan: Plan, n_rows: int | None, rng: np.random.Generator) -> Plan:
@@ -302,10 +368,10 @@ def _sampled(plan: Plan, n_rows: int | None, rng: np.random.Generator) -> Plan:
 
 
 def _fit_aggregator(aggregator: Estimator, data: Data) -> tuple[Estimator, Forecasts]:
-    forecasts = fit_part(aggregator, data).held_out or predict_in_sample(
-        partial(finite_quantiles, aggregator),
-        data,
-        fitted_levels(aggregator),
-        MAX_IN_SAMPLE_ROWS,
-    )
-    return aggregator, forecasts
+    held_out = fit_part(aggregator, data).held_out
+    return aggregator, held_out or _in_sample(aggregator, data)
+
+
+def _in_sample(aggregator: Estimator, data: Data) -> Forecasts:
+    predict, levels = partial(finite_quantiles, aggregator), fitted_levels(aggregator)
+    return predict_in_sample(predict, data, levels, MAX_IN_SAMPLE_ROWS)

@@ -11,6 +11,7 @@ from quantile_ensemble._preprocessing.target import TargetTransform
 from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
 from quantile_ensemble._tables.kinds.category_encoder import CategoryEncoder
 from quantile_ensemble._tables.kinds.dates import DateEncoder
+from quantile_ensemble.stacking._self_check import Correction
 
 
 def install() -> None:
@@ -31,7 +32,10 @@ def install() -> None:
 
 
 def upgrade(state: State) -> None:
-    """Give a fitted net its history, which is empty."""
+    """Give a net its history, which is empty, and a stack the result of no check."""
+    if "aggregator_" in state:
+        state["_correction_"] = Correction(None, state["quantiles_"])
+        state.update(selected_="aggregator", recalibrated_=False, _reports_=None)
     if "module_" in state:
         from skorch.history import History
 

@@ -1,0 +1,28 @@
+"""How far a mean over rows can be trusted."""
+
+import numpy as np
+
+from quantile_ensemble._typing import FloatArray
+
+
+def standard_error(
+    values: FloatArray, weight: FloatArray, groups: np.ndarray | None = None
+) -> float:
+    """Return that of the weighted mean, where only the groups are independent."""
+    terms = weight * (values - np.average(values, weights=weight)) / weight.sum()
+    if groups is not None and (groups != groups[0]).any():
+        terms = np.bincount(np.unique(groups, return_inverse=True)[1], terms)
+    if len(terms) == 1:
+        return np.inf
+    return float(np.sqrt(terms @ terms * len(terms) / (len(terms) - 1)))
+
+
+def share_error(
+    is_hit: np.ndarray,
+    expected: float,
+    weight: FloatArray,
+    groups: np.ndarray | None = None,
+) -> float:
+    """Return the standard error of a share, at least that of independent rows."""
+    independent = np.sqrt(expected * (1 - expected) * weight @ weight) / weight.sum()
+    return max(float(independent), standard_error(1.0 * is_hit, weight, groups))
