@@ -1,4 +1,4 @@
-"""Folds and validation sets that respect groups, and are drawn from our own seed."""
+"""Folds and validation sets that keep groups and copies whole, from our own seed."""
 
 import copy
 from numbers import Integral
@@ -23,9 +23,8 @@ def draw_folds(cv: Any, data: Data, rng: np.random.Generator) -> list[Split]:
         folds = list(_seeded(cv, seed).split(data.X.raw, data.y, data.groups))
     else:
         folds = _renumber(list(cv), data)
-    folds = [
-        (np.asarray(train), np.asarray(test)) for train, test in folds if len(test)
-    ]
+    folds = [(_with_copies(a, data), _with_copies(b, data)) for a, b in folds]
+    folds = [(train, test) for train, test in folds if len(test)]
     if not folds:
         raise ValueError(
             "cv gave no test rows, or only duplicates of earlier rows. If it is a "
@@ -57,13 +56,26 @@ def holdouts(
     return [_split((units - k * size) % n_units < size) for k in range(n_splits)]
 
 
-def _shuffled_units(data: Data, rng: np.random.Generator) -> Rows:
-    """Return a random number for each group, or row if there are no two groups."""
+def _with_copies(rows: Rows, data: Data) -> Rows:
+    """Put each copy on the side of a split where its original is."""
+    if data.copy_labels is None:
+        return np.asarray(rows)
+    return np.flatnonzero(np.isin(data.originals, rows))
+
+
+def _units(data: Data) -> Rows:
+    """Return a code for each group, or row if there are no two. Copies share one."""
+    originals = data.originals
     if data.groups is not None:
-        groups, codes = np.unique(data.groups, return_inverse=True)
+        groups, codes = np.unique(data.groups[originals], return_inverse=True)
         if len(groups) > 1:
-            return rng.permutation(len(groups))[codes]
-    return rng.permutation(len(data))
+            return codes
+    return np.unique(originals, return_inverse=True)[1]
+
+
+def _shuffled_units(data: Data, rng: np.random.Generator) -> Rows:
+    units = _units(data)
+    return rng.permutation(units.max() + 1)[units]
 
 
 def _split(is_test: np.ndarray) -> Split:
@@ -73,12 +85,15 @@ def _split(is_test: np.ndarray) -> Split:
 
 
 def _shuffled_folds(n_folds: int, data: Data, seed: int) -> list[Split]:
-    # A model inside another's fold may be left with fewer groups than folds.
-    n_groups = 0 if data.groups is None else len(np.unique(data.groups))
-    if n_groups < 2:
+    has_groups = data.groups is not None and len(np.unique(data.groups)) > 1
+    if not has_groups and data.copy_labels is None:
         return list(KFold(n_folds, shuffle=True, random_state=seed).split(data.y))
-    splitter = GroupKFold(min(n_folds, n_groups), shuffle=True, random_state=seed)
-    return list(splitter.split(data.y, groups=data.groups))
+    units = _units(data)
+    # A model inside another's fold may be left with fewer groups than folds.
+    splitter = GroupKFold(
+        min(n_folds, units.max() + 1), shuffle=True, random_state=seed
+    )
+    return list(splitter.split(data.y, groups=units))
 
 
 def _seeded(cv: Any, seed: int) -> Any:

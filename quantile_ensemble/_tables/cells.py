@@ -57,7 +57,7 @@ class Cells:
     title: str = ""
 
     def __post_init__(self) -> None:
-        self.title = self.title or f"Column {self.name!r} of X"
+        self.title = self.title or column_title(self.name)
         if self.values.dtype.kind == "c":
             raise ValueError(
                 f"Complex data not supported. {self.title} holds complex numbers: pass "
@@ -119,6 +119,11 @@ class Cells:
         return Cells(self.name, np.array(["", *few], dtype=object))
 
 
+def column_title(name: Any) -> str:
+    """Return the words by which a message names a column."""
+    return f"Column {name!r} of X"
+
+
 def columns_of(X: Table) -> Iterator[Cells]:
     """Yield the columns of a checked table."""
     frame = as_frame(X)
@@ -142,7 +147,7 @@ def factorize(items: Sequence[Hashable]) -> tuple[list[Any], Rows]:
     return list(position), codes
 
 
-def normalize_text(spellings: Sequence[str]) -> list[str]:
+def normalize_text(spellings: Sequence[str], *, keep_case: bool = False) -> list[str]:
     """Remove the differences of case, spacing and typography between spellings."""
     text = _SEPARATOR.join(spellings)
     if text.count(_SEPARATOR) >= len(spellings):  # Fixed-width exports pad with it.
@@ -152,7 +157,7 @@ def normalize_text(spellings: Sequence[str]) -> list[str]:
         digits = {c: str(int(c)) for c in set(text) if c.isdecimal() and c > "9"}
         for old, new in (_TYPOGRAPHY | digits).items():
             text = text.replace(old, new)
-    text = " ".join(text.casefold().split())
+    text = " ".join((text if keep_case else text.casefold()).split())
     for padded in (f" {_SEPARATOR}", f"{_SEPARATOR} "):
         text = text.replace(padded, _SEPARATOR)
     return text.split(_SEPARATOR)[: len(spellings)]
@@ -165,13 +170,17 @@ def is_marker(text: str) -> bool:
 
 def _to_numpy(series: Any, is_categorical: bool) -> np.ndarray:
     if (is_categorical or series.dtype.is_integer()) and series.null_count():
-        # A missing value would turn large integers into floats, which merges them.
+        # A missing value would turn large integers into floats, which merges them, and
+        # pyarrow would put another category in its place.
         present = series.drop_nulls().to_numpy()
-        if present.dtype.kind in "iu" and (abs(present) > EXACT_INTEGERS).any():
+        is_large = present.dtype.kind in "iu" and (abs(present) > EXACT_INTEGERS).any()
+        if is_large or (is_categorical and series.implementation.is_pyarrow()):
             values = np.full(len(series), None)
             values[~series.is_null().to_numpy()] = present.tolist()
             return values
-    return series.to_numpy()
+    values = series.to_numpy()
+    # polars spreads an array or a struct over a second axis.
+    return values if values.ndim == 1 else np.fromiter(values.tolist(), object)
 
 
 def _as_number(cell: Any) -> float:

@@ -22,12 +22,12 @@ def as_frame(X: Table) -> Any:
 
 def check_table(X: Any) -> Table:
     """Return a data frame as it is, and anything else as a 2-D array or CSR matrix."""
-    if as_frame(X) is not None:
+    if (frame := as_frame(X)) is not None:
         if 0 in X.shape:
             raise ValueError(
                 f"X needs at least one row and column; got shape {X.shape}."
             )
-        return X
+        return _without_views(X) if frame.implementation.is_pyarrow() else X
     if hasattr(X, "collect"):
         raise TypeError("X is a lazy frame: pass X.collect().")
     if np.ma.isMaskedArray(X):
@@ -39,6 +39,25 @@ def check_table(X: Any) -> Table:
     return check_array(
         X, accept_sparse="csr", dtype=None, ensure_all_finite=False, input_name="X"
     )
+
+
+def _without_views(table: Any) -> Table:
+    """Convert pyarrow's view types, from which it cannot select rows."""
+    import pyarrow as pa
+
+    plain = {"string_view": pa.large_string(), "binary_view": pa.large_binary()}
+    for position, field in enumerate(table.schema):
+        column = table.column(position)
+        if str(field.type) in plain:
+            column = column.cast(plain[str(field.type)])
+        elif "_view" in str(field.type):  # Inside a dictionary, a list or a struct.
+            column = pa.array(column.to_pylist())
+            if pa.types.is_dictionary(field.type):
+                column = column.dictionary_encode()
+        else:
+            continue
+        table = table.set_column(position, field.name, column)
+    return table
 
 
 def column_names(X: Table) -> tuple[Any, ...] | None:

@@ -27,6 +27,9 @@ class Data:
     # A partition of the rows. If it is set, the fit must forecast each row from the
     # other folds. Only models whose traits allow that many folds are given one.
     folds: list[Split] | None = None
+    # Rows with one label may be copies of each other, so no split parts them. Unlike
+    # groups, this says nothing about the rows to come.
+    copy_labels: Rows | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -43,6 +46,16 @@ class Data:
         relative = self.sample_weight / self.sample_weight.max()
         return relative / relative.mean()
 
+    @property
+    def originals(self) -> Rows:
+        """The first of each row's possible copies, which is mostly the row itself."""
+        if self.copy_labels is None:
+            return np.arange(len(self))
+        _, first, codes = np.unique(
+            self.copy_labels, return_index=True, return_inverse=True
+        )
+        return first[codes]
+
     def take(self, rows: Rows) -> "Data":
         """Select rows by position."""
         is_typed = isinstance(self.X, TypedTable)
@@ -57,6 +70,7 @@ class Data:
             pick(self.groups),
             pick(self.counts),
             unlabeled=self.unlabeled,
+            copy_labels=pick(self.copy_labels),
         )
 
     def thinned(self, n_rows: int) -> "Data":

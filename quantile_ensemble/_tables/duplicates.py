@@ -1,110 +1,110 @@
-"""Tell rows that were copied from rows that coincide by chance.
+"""What is done with copies: exact ones are merged, and the others kept together."""
 
-A copy on both sides of a split makes a model look better than it is. Rows that coincide
-by chance are different: new rows will coincide with them just as often.
-"""
+from dataclasses import replace
+from typing import Literal
 
 import numpy as np
 
+from quantile_ensemble._tables.coincidences import (
+    MAX_COPIES,
+    are_few_cases,
+    count_distinct,
+    find_originals,
+    first_equal,
+)
+from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.identifiers import hardly_repeats
+from quantile_ensemble._tables.kinds.dates import Dates
+from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows
+from quantile_ensemble._warnings import warn_user
 
-# Fewer distinct rows could not be split at all.
-_MIN_DISTINCT = 10
-# Identical pairs are copies if there are this many times as many as chance explains.
-_EXCESS = 2.5
-# A target this frequent, such as a zero, is judged apart from the others.
-_COMMON_SHARE = 0.05
+# A guess about more than this share of the rows is worth a warning.
+_WARNING_SHARE = 0.1
 
 
-def find_originals(values: FloatArray, y: FloatArray) -> Rows | None:
-    """Return the first of each row's copies, or None if no row was copied."""
-    _, target, counts = np.unique(y, return_inverse=True, return_counts=True)
-    if len(counts) == len(y) or len(np.unique(_row_hashes(values, y))) == len(y):
+def handle_duplicates(
+    data: Data, setting: Literal[True, "auto"]
+) -> tuple[Data, np.ndarray, list[str]]:
+    """Return the rows to learn from, a mask of them, and notes on what was done."""
+    values = _comparable(data.X)
+    if data.groups is not None:
+        values = np.c_[values, np.unique(data.groups, return_inverse=True)[1]]
+    if setting == "auto":
+        originals = find_originals(values, data.y)
+    else:
+        originals = first_equal(np.c_[values, data.y])
+    is_kept, notes = originals == np.arange(len(data)), []
+    if n_merged := np.count_nonzero(~is_kept):
+        notes.append(f"{n_merged} repeated rows were merged into weights.")
+        data = _merge(data, originals)
+
+    data = replace(data, copy_labels=_label_copies(data))
+    if n_linked := np.count_nonzero(data.originals != np.arange(len(data))):
+        notes.append(
+            f"{n_linked} rows repeat others but for an identifier, a time stamp or "
+            "their group, and stay with those in every validation split."
+        )
+    if setting == "auto" and n_merged + n_linked > _WARNING_SHARE * len(is_kept):
+        warn_user(
+            f"Many of the {len(is_kept)} rows look like copies, since they repeat far "
+            f"more often than chance explains. {' '.join(notes)} Pass "
+            "merge_duplicates=False if they are separate observations, or "
+            "merge_duplicates=True if they are copies."
+        )
+    return data, is_kept, notes
+
+
+def _comparable(table: TypedTable) -> FloatArray:
+    """Return the values, or a few mixtures of the columns of an unread sparse table."""
+    if table.parsed is not None:
+        return table.parsed
+    return table.raw @ np.random.default_rng(0).normal(size=(table.shape[1], 4))
+
+
+def _merge(data: Data, originals: Rows) -> Data:
+    """Keep one of each set of duplicates, with the weight of them all."""
+    rows, counts = np.unique(originals, return_counts=True)
+    merged = data.take(rows)
+    if data.sample_weight is not None:
+        weight = np.bincount(originals, data.sample_weight)[rows].astype(np.float64)
+        return replace(merged, sample_weight=weight)
+    if np.ptp(counts) == 0:
+        return merged
+    return replace(merged, sample_weight=counts.astype(np.float64), counts=counts)
+
+
+def _label_copies(data: Data) -> Rows | None:
+    """Give one label to rows that differ only in what a copy would be given afresh."""
+    if count_distinct(data.y) == len(data):
         return None
-    values = values[:, [_tells_rows_apart(column) for column in values.T]]
-    hashes = _hash(np.c_[values, y])
-    _, first, distinct = np.unique(
-        hashes.sum(axis=1), return_index=True, return_inverse=True
+    values = _comparable(data.X)
+    is_fresh = np.array(
+        [
+            _may_be_fresh(column, data.y, isinstance(reader, Dates))
+            for column, reader in zip(values.T, data.X.schema.readers, strict=False)
+        ]
     )
-    if not values.size or not _MIN_DISTINCT <= len(first) < len(y):
+    if not is_fresh.any() and data.groups is None:
         return None
-    if _is_lookup_table(values, hashes):
+    labels = find_originals(np.delete(values, np.flatnonzero(is_fresh), axis=1), data.y)
+    counts = np.unique(labels, return_counts=True)[1]
+    # Many sales of each product at its list price are no copies.
+    is_recurring = counts.mean() > MAX_COPIES and np.ptp(counts) > 0
+    if is_recurring or are_few_cases(counts) or counts.max() == 1:
         return None
-    originals = np.arange(len(y))
-    is_common = counts[target] > _COMMON_SHARE * len(y)
-    # Rare targets go with rare features, so they coincide more than their odds say.
-    for rows, excess in ((slice(None), _EXCESS), (~is_common, 4 * _EXCESS)):
-        if _has_copies(hashes[rows], excess):
-            originals[rows] = first[distinct[rows]]
-            return originals
-    return None
+    return labels
 
 
-def _row_hashes(values: FloatArray, y: FloatArray) -> np.ndarray:
-    """Hash the target and some telling columns, which clears most tables at once."""
-    few = [c for c in values.T[:: values.shape[1] // 12 + 1] if _tells_rows_apart(c)]
-    return _hash(np.column_stack([*few, y])).sum(axis=1)
-
-
-def _tells_rows_apart(column: FloatArray) -> bool:
-    """Tell whether a column is neither constant nor an identifier."""
-    n_distinct = len(np.unique(column))
-    is_identifier = hardly_repeats(n_distinct, len(column)) and (
-        # Seconds since 1970 are whole, or else very large.
-        _is_whole(column) or np.nanmin(column) > 1e8
-    )
-    return n_distinct > 1 and not is_identifier
-
-
-def _has_copies(hashes: np.ndarray, excess: float) -> bool:
-    """Compare the identical pairs of rows with the pairs that differ in one cell.
-
-    If rows agree by chance, then many more just fail to, by the odds of that column.
-    """
-    whole = hashes.sum(axis=1)
-    if not (identical := _count_pairs(whole)):
+def _may_be_fresh(column: FloatArray, y: FloatArray, is_date: bool) -> bool:
+    """Tell whether a column may number the rows, or say when they were loaded."""
+    is_whole = np.array_equal(column, column.round(), equal_nan=True)
+    # Seconds since 1970 may also come as plain numbers.
+    if not (is_whole or is_date or np.nanmin(column) > 1e8):
         return False
-    n_different = max(_pairs(len(whole)) - identical, 1)
-    for column in hashes.T:
-        agreement = (_count_pairs(column) - identical) / n_different
-        near_misses = _count_pairs(whole - column) - identical
-        if excess * near_misses * agreement >= identical * (1 - agreement):
-            return False
-    return True
-
-
-def _is_lookup_table(values: FloatArray, hashes: np.ndarray) -> bool:
-    """Tell whether coarse features recur by chance, and settle the target."""
-    n_rows, features = len(values), hashes[:, :-1]
-    alike = _count_pairs(features.sum(axis=1))
-    by_chance = _pairs(n_rows) * np.prod(
-        [_count_pairs(column) / _pairs(n_rows) for column in features.T]
-    )
-    return bool(
-        2 * n_rows < alike < _EXCESS * by_chance
-        and 2 * _count_pairs(hashes.sum(axis=1)) > alike
-        and all(_is_whole(c) or len(np.unique(c)) <= 20 for c in values.T)
-    )
-
-
-def _is_whole(column: FloatArray) -> bool:
-    return np.array_equal(column, column.round(), equal_nan=True)
-
-
-def _pairs(counts: np.ndarray | int) -> float:
-    return float(np.sum(counts * (counts - 1.0) / 2))
-
-
-def _count_pairs(keys: np.ndarray) -> float:
-    return _pairs(np.unique(keys, return_counts=True)[1])
-
-
-def _hash(values: FloatArray) -> np.ndarray:
-    """Scramble each cell with its column (SplitMix64), so that sums identify rows."""
-    bits = np.where(np.isnan(values), np.nan, values + 0.0).view(np.uint64)
-    bits += np.arange(1, values.shape[1] + 1, dtype=np.uint64) * 0x9E3779B97F4A7C15
-    for shift, factor in ((30, 0xBF58476D1CE4E5B9), (27, 0x94D049BB133111EB), (31, 1)):
-        bits ^= bits >> shift
-        bits *= factor
-    return bits
+    n_distinct = count_distinct(column)
+    if not hardly_repeats(n_distinct, len(y)):
+        return is_date and 1 < n_distinct <= MAX_COPIES  # One for each load.
+    # If its few repeats go with equal targets, it was copied with the rest of the row.
+    n_repeats = len(y) - count_distinct(first_equal(np.c_[column, y]))
+    return 2 * n_repeats <= len(y) - n_distinct

@@ -6,14 +6,16 @@ from typing import Any, Literal
 import numpy as np
 
 from quantile_ensemble._tables import vectors
+from quantile_ensemble._tables.cells import column_title
 from quantile_ensemble._tables.containers import check_table, densify
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.duplicates import find_originals
+from quantile_ensemble._tables.duplicates import handle_duplicates
+from quantile_ensemble._tables.identifiers import are_plain_identifiers
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.schema import Schema, guess_schema
 from quantile_ensemble._tables.totals import find_empty, find_total
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray, Rows, Table
+from quantile_ensemble._typing import Table
 from quantile_ensemble._warnings import warn_user
 
 
@@ -59,7 +61,6 @@ def read_data(
         if table.parsed is None:
             table.parsed = densify(table.raw).astype(np.float64)
         table.schema.refuse_infinity(table.parsed)
-        warn_user(*warnings)
     data = Data(
         table,
         y[kept],
@@ -67,13 +68,13 @@ def read_data(
         vectors.check_groups(groups, kept),
     )
 
-    originals = find_originals(_comparable(table), data.y) if merge_duplicates else None
-    if originals is not None:
-        is_original = originals == np.arange(len(data))
+    if merge_duplicates:
+        data, is_original, done = handle_duplicates(data, merge_duplicates)
         kept[kept] = is_original
-        notes.append(f"{np.sum(~is_original)} repeated rows were merged into weights.")
-        data = _merge_duplicates(data, originals)
-    _forget_rare_categories(data.X)
+        notes += done
+    _forget_rare_categories(data, warnings)
+    if reads_columns:
+        warn_user(*warnings)
     data.X.schema = replace(data.X.schema, target=target, notes=tuple(notes))
     return replace(data, kept=None if kept.all() else kept)
 
@@ -82,33 +83,33 @@ def _select(table: TypedTable, kept: np.ndarray) -> TypedTable:
     return table if kept.all() else table.take(np.flatnonzero(kept))
 
 
-def _comparable(table: TypedTable) -> FloatArray:
-    """Return the values, or a few mixtures of the columns of an unread sparse table."""
-    if table.parsed is not None:
-        return table.parsed
-    return table.raw @ np.random.default_rng(0).normal(size=(table.shape[1], 4))
-
-
-def _merge_duplicates(data: Data, originals: Rows) -> Data:
-    """Keep one of each set of duplicates, with the weight of them all."""
-    rows, counts = np.unique(originals, return_counts=True)
-    merged = data.take(rows)
-    if data.sample_weight is not None:
-        weight = np.bincount(originals, data.sample_weight)[rows].astype(np.float64)
-        return replace(merged, sample_weight=weight)
-    if np.ptp(counts) == 0:
-        return merged
-    return replace(merged, sample_weight=counts.astype(np.float64), counts=counts)
-
-
-def _forget_rare_categories(table: TypedTable) -> None:
+def _forget_rare_categories(data: Data, warnings: list[str]) -> None:
     """Leave no identifier in the schema, which is saved with the model."""
-    readers = list(table.schema.readers)
+    table, readers = data.X, list(data.X.schema.readers)
+    is_original = data.originals == np.arange(len(data))
     for position, reader in enumerate(readers):
-        if isinstance(reader, Categories):
-            codes = table.values[:, position]
-            readers[position], codes[:] = reader.without_rare(codes)
+        if not isinstance(reader, Categories):
+            continue
+        codes = table.values[:, position]
+        known, new_codes = reader.without_rare(codes, is_original)
+        lost = codes[new_codes == len(known.categories)]
+        if 2 * len(lost) > np.count_nonzero(~np.isnan(codes)):
+            cells = [reader.categories[int(c)] for c in lost[:: len(lost) // 200 + 1]]
+            _report_unused(table.schema.columns[position], cells, warnings)
+        readers[position], codes[:] = known, new_codes
     table.schema = replace(table.schema, readers=tuple(readers))
+
+
+def _report_unused(name: Any, cells: list[str], warnings: list[str]) -> None:
+    title = column_title(name)
+    if are_plain_identifiers(cells) or any(w.startswith(title) for w in warnings):
+        return
+    warnings.append(
+        f"{title} goes unused in most or all rows: its cells, such as "
+        f"{cells[0][:40]!r}, are not numbers or dates, and repeat too rarely to be "
+        "categories. Turn it into columns of numbers (free text with TfidfVectorizer, "
+        "a vector with one column for each element), or drop it."
+    )
 
 
 def read_more(X: TypedTable, y: Any, sample_weight: Any, groups: Any) -> Data:

@@ -27,16 +27,17 @@ def find_empty(X: Table, y: FloatArray) -> np.ndarray:
 
 
 def find_total(X: Table, y: FloatArray) -> int | None:
-    """Find a row whose target is the sum of the others, or is huge and says so."""
+    """Find a row whose target is the sum of the others, or exceeds it and says so."""
     if issparse(X) or np.count_nonzero(y) <= _MIN_TERMS:
         return None
     # Sums are often rounded, and so were their terms.
     tolerance = 1e-3 * np.abs(y)
     is_sum = (np.abs(y.sum() - 2 * y) <= tolerance) & (tolerance > 1e-9 * np.ptp(y))
     largest = int(np.abs(y).argmax())
-    # After a shuffled split, some of a total's terms are gone.
     stands_out = np.count_nonzero(np.abs(y) > np.abs(y[largest]) / 3) == 1
-    for row in [*np.flatnonzero(is_sum)[-3:].tolist(), *[largest] * int(stands_out)]:
+    # After a shuffled split, some of a total's terms are gone.
+    may_be_sum = stands_out and abs(y[largest]) >= abs(y.sum() - y[largest])
+    for row in [*np.flatnonzero(is_sum)[-3:].tolist(), *[largest] * int(may_be_sum)]:
         columns = list(columns_of(take_rows(X, np.array([row]))))
         named = [i for i, cells in enumerate(columns) if _TOTAL.search(cells.texts[0])]
         if not (named or (is_sum[row] and row in (0, len(y) - 1))):

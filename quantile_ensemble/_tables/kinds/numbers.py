@@ -1,13 +1,12 @@
 """Columns of numbers, typed or written out in any of the usual ways."""
 
-import re
 from collections import Counter
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 import numpy as np
 
-from quantile_ensemble._tables.cells import Cells, DigitPattern
+from quantile_ensemble._tables.cells import Cells
 from quantile_ensemble._tables.containers import EXACT_INTEGERS
 from quantile_ensemble._tables.kinds import units
 from quantile_ensemble._tables.kinds.base import (
@@ -16,52 +15,19 @@ from quantile_ensemble._tables.kinds.base import (
     quote,
     report_unparsed,
 )
+from quantile_ensemble._tables.kinds.codes import look_like_codes
+from quantile_ensemble._tables.kinds.spellings import (
+    Spelling,
+    count_cells,
+    find_spellings,
+)
 from quantile_ensemble._typing import FloatArray
 
-_NUMBER = re.compile(
-    rf"""(?P<before>[-+(\ ]*) (?P<currency>{units.CURRENCY})? (?P<between>[-+(\ ]*)
-    (?P<number>(?P<digits>[.,]?\d(?:[\d.,'\ ]*\d)?\.?) (?:e[-+]?\d+)?) (?P<close>[-)]?)
-    \ ?(?P<unit>(?!{units.CURRENCY})(?:[^\W\d]|[%‰°/"'])[^\d()+<>-]{{0,15}}?[23]?)??
-    \ ?(?P<suffix>(?<![a-z]){units.CURRENCY})? (?P<after>[-)]?)""",
-    re.VERBOSE,
-)
-# By decimal mark. Groups of two digits are India's.
-_DIGITS = {
-    mark: re.compile(rf"(\d*|\d{{1,3}}([{other}' ])(\d{{2,3}}\2)*\d{{3}})(\{mark}\d*)?")
-    for mark, other in (".,", ",.")
-}
 _WORDS = {"true": 1.0, "false": 0.0} | {
     sign + word: float(f"{sign}inf")
     for sign in ("", "+", "-")
     for word in ("inf", "infinity")
 }
-
-
-class _Spelling(NamedTuple):
-    """How the cells of one pattern write a number."""
-
-    pattern: DigitPattern
-    span: tuple[int, int]
-    sign: int
-    marks: str  # The decimal marks under which the digits make sense.
-    currency: str
-    unit: str
-
-    @property
-    def digits(self) -> str:
-        return self.pattern.texts[0][slice(*self.span)]
-
-    @property
-    def is_ambiguous(self) -> bool:
-        return len(self.marks) == 2 and ("." in self.digits or "," in self.digits)
-
-    def parse(self, decimal: str) -> FloatArray:
-        start, stop = self.span
-        text = "\n".join([text[start:stop] for text in self.pattern.texts])
-        mark = decimal if decimal in self.marks else self.marks
-        for separator in ".,' ".replace(mark, ""):
-            text = text.replace(separator, "")
-        return self.sign * np.array(text.replace(",", ".").split("\n"), dtype=float)
 
 
 @dataclass(frozen=True)
@@ -81,8 +47,12 @@ class Numbers(ColumnKind):
         cls, cells: Cells, warnings: list[str]
     ) -> "tuple[Numbers, FloatArray] | None":
         """Recognize numbers, unless they are codes that would change as numbers."""
+        n_earlier = len(warnings)
         guess = guess_numbers(cells, warnings)
-        return None if guess is None or _loses_codes(cells, *guess) else guess
+        if guess is not None and _are_codes(cells, *guess):
+            del warnings[n_earlier:]  # They speak of a reading that is not used.
+            return None
+        return guess
 
     def read(self, cells: Cells, warnings: list[str]) -> FloatArray:
         """Return the numbers, in the column's unit."""
@@ -101,7 +71,7 @@ class Numbers(ColumnKind):
             )
         if cells.is_typed and not self.origin:
             return values.astype(np.float64)
-        spellings = _spellings(cells)
+        spellings = find_spellings(cells)
         numbers = self.parse(cells, spellings, self._decimal_for(cells, spellings))
         report_unparsed(cells, numbers, "numbers", warnings, allowed=bool(self.decimal))
         if self.origin:
@@ -116,7 +86,7 @@ class Numbers(ColumnKind):
         written = {".": "1,234.5", ",": "1.234,5"}.get(self.decimal, "")
         return written, f"{self.currency} {self.unit}".strip()
 
-    def _decimal_for(self, cells: Cells, spellings: list[_Spelling]) -> str:
+    def _decimal_for(self, cells: Cells, spellings: list[Spelling]) -> str:
         """Keep the mark of the fit, and refuse cells that it may misread."""
         decimal, is_sure = _decimal_mark(spellings, self.decimal)
         if not is_sure or decimal != (self.decimal or decimal):
@@ -129,7 +99,7 @@ class Numbers(ColumnKind):
         return decimal
 
     def parse(
-        self, cells: Cells, spellings: list[_Spelling], decimal: str
+        self, cells: Cells, spellings: list[Spelling], decimal: str
     ) -> FloatArray:
         """Return the number of each distinct cell, or NaN."""
         numbers = cells.distinct.numbers.copy()
@@ -159,10 +129,10 @@ def guess_numbers(
         return reader, reader.read(cells, warnings)
     preview = cells.preview()
     # A quick way out for text: far more of a sample fails than could be parsed.
-    n_matches = sum(len(s.pattern.texts) for s in _spellings(preview))
+    n_matches = count_cells(find_spellings(preview))
     if sum(pattern.n_rows for pattern in preview.patterns) > 20 + 2 * n_matches:
         return None
-    spellings = _spellings(cells)
+    spellings = find_spellings(cells)
     if (unit := _unit(cells, spellings, warnings)) is None:
         return None
     decimal, is_sure = _decimal_mark(spellings)
@@ -198,47 +168,20 @@ def may_be_codes(cells: Cells, values: FloatArray) -> bool:
     )
 
 
-def _loses_codes(cells: Cells, reader: Numbers, values: FloatArray) -> bool:
-    """Tell whether numbers would drop leading zeros, or merge long integers."""
+def _are_codes(cells: Cells, reader: Numbers, values: FloatArray) -> bool:
+    """Tell whether cells that can be parsed would lose or gain meaning as numbers."""
     if cells.values.dtype.kind in "bfm":
         return False
     if reader.origin or np.nanmax(np.abs(values), initial=0) > 1e15:
         n_codes = sum(text.lstrip("-").isdigit() for text in cells.texts)
         if len(np.unique(values)) < 0.99 * n_codes:
             return True
-    if cells.is_typed or not all(s.texts[0].isdigit() for s in cells.patterns):
+    if cells.is_typed or reader.currency:
         return False
-    # A padded 07 is a month or an hour, but 007 is a code.
-    return any(
-        text[0] == "0"
-        for s in cells.patterns
-        if len(s.texts[0]) > 2
-        for text in s.texts
-    )
+    return look_like_codes(find_spellings(cells), reader.unit, values)
 
 
-def _spellings(cells: Cells) -> list[_Spelling]:
-    found = []
-    for pattern in cells.patterns:
-        if not (match := _NUMBER.fullmatch(pattern.texts[0])):
-            continue
-        marks = "".join(m for m in ".," if _DIGITS[m].fullmatch(match["digits"]))
-        signs = "".join(match.group("before", "between", "close", "after"))
-        signs = signs.replace(" ", "")
-        if marks and signs in ("", "+", "-", "()"):
-            spelling = _Spelling(
-                pattern,
-                match.span("number"),
-                1 if signs in ("", "+") else -1,
-                marks,
-                units.plain_currency(match["currency"] or match["suffix"] or ""),
-                units.plain_unit(match["unit"] or ""),
-            )
-            found.append(spelling)
-    return found
-
-
-def _decimal_mark(spellings: list[_Spelling], known: str = "") -> tuple[str, bool]:
+def _decimal_mark(spellings: list[Spelling], known: str = "") -> tuple[str, bool]:
     """Return the decimal mark that the whole column points to, and if it is sure."""
     votes: Counter[str] = Counter()
     ambiguous = [s for s in spellings if s.is_ambiguous]
@@ -254,15 +197,14 @@ def _decimal_mark(spellings: list[_Spelling], known: str = "") -> tuple[str, boo
     if known or not ambiguous:
         return known or ".", True
     # Beside 987, many cells like 1,234 and none like 1,23 show a thousands separator.
-    n_ambiguous = sum(len(s.pattern.texts) for s in ambiguous)
-    is_grouped = len(ambiguous) < len(spellings) and n_ambiguous >= 20
+    is_grouped = len(ambiguous) < len(spellings) and count_cells(ambiguous) >= 20
     if set(separators) == {"."}:
         return ("," if is_grouped else "."), True
     return ".", is_grouped and set(separators) == {","}
 
 
 def _unit(
-    cells: Cells, spellings: list[_Spelling], warnings: list[str]
+    cells: Cells, spellings: list[Spelling], warnings: list[str]
 ) -> tuple[str, str] | None:
     """Return the column's currency and unit, or None if its cells share none."""
     by_unit: Counter[str] = Counter()
@@ -270,10 +212,16 @@ def _unit(
     for spelling in spellings:
         by_unit[spelling.unit] += spelling.pattern.n_rows
         by_currency[spelling.currency] += spelling.pattern.n_rows
+        # A pattern ignores digits, which tell 1/2 from 1/4, and m2 from m3.
+        if spelling.unit[-1:].isdigit() and (
+            not spelling.unit[-2].isalpha()
+            or len({text[spelling.span[1] :] for text in spelling.pattern.texts}) > 1
+        ):
+            return None
     del by_currency[""]
     unit = units.common_unit([name for name, _ in by_unit.most_common()])
     currency = max(by_currency, key=by_currency.__getitem__, default="")
-    if by_unit[""] > 4 * by_unit[unit] and not units.is_known(unit or "-"):
+    if by_unit[""] > 4 * by_unit[unit] and not units.is_known(unit):
         unit = ""  # As in 1, 2, 3 and 3a.
     fitting = sum(
         s.pattern.n_rows
@@ -286,7 +234,7 @@ def _unit(
     if (
         len(cells.texts) > 20
         and len(written) < 10
-        and any(map(units.is_known, written))
+        and (by_currency or any(map(units.is_known, written)))
     ):
         warnings.append(
             f"{cells.title} mixes the units {written}, so it is read as categories. "

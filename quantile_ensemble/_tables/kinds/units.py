@@ -35,11 +35,14 @@ def plain_unit(text: str) -> str:
     return text.removesuffix("s") if len(text) > 2 and text.isalpha() else text
 
 
+def is_listed(unit: str) -> bool:
+    """Tell whether a suffix is among the units that can be converted."""
+    return any(unit in family for family in _FAMILIES)
+
+
 def is_known(unit: str) -> bool:
     """Tell whether a suffix is surely a unit, and not the letter of a code."""
-    return not unit.isalpha() or (
-        len(unit) > 1 and any(unit in family for family in _FAMILIES)
-    )
+    return bool(set(unit) & set("%‰°/\"'")) or (len(unit) > 1 and is_listed(unit))
 
 
 def conversions(units: Collection[str], to: str) -> dict[str, float] | None:
