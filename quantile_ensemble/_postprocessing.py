@@ -18,6 +18,7 @@ from quantile_ensemble._maths.levels import (
 )
 from quantile_ensemble._maths.point_masses import (
     PointMasses,
+    count_copies,
     find_point_masses,
     fit_point_masses,
 )
@@ -25,6 +26,8 @@ from quantile_ensemble._maths.shape import DistributionShape, fit_shape
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.distribution import QuantileDistribution
+
+_FEW_LEVELS = 50
 
 
 @dataclass(frozen=True, eq=False)
@@ -58,17 +61,29 @@ class Postprocessor:
         )
         if not traits.learns_shape:
             return self
-        values = find_point_masses(data.y)
+        weight = data.weight
+        copies = (
+            count_copies(weight) if data.counts is None else data.counts.astype(float)
+        )
+        values = find_point_masses(data.y, weight, copies)
+        seen, knots = held_out, add_levels(levels, np.array(traits.outer_levels))
         if traits.snaps_to_point_masses and len(values):
-            point_masses = fit_point_masses(values, held_out or in_sample())
+            seen = held_out or in_sample()
+            point_masses = fit_point_masses(values, seen, data.y, weight)
             self = replace(self, point_masses=point_masses)
-        knots = add_levels(levels, np.array(traits.outer_levels))
-        if held_out is not None:
-            held_out = held_out._replace(q=self.within(bounds).apply(held_out.q))
-            knots = add_levels(knots, held_out.levels)
+            if held_out is None and len(knots) > len(levels):
+                seen = None  # The tails begin farther out than these forecasts end.
+            elif len(seen.levels) < _FEW_LEVELS:
+                # As in a prediction, levels are filled in before they are moved.
+                seen = seen.at(add_half_percents(seen.levels))
+        if seen is not None:
+            seen = seen._replace(q=self.within(bounds).apply(seen.q))
+            knots = add_levels(knots, seen.levels)
         if traits.exact_levels or self.point_masses is not None:
             knots = add_half_percents(knots)
-        return replace(self, shape=fit_shape(knots, data.y, values, held_out))
+        is_held_out = held_out is not None
+        shape = fit_shape(knots, data.y, copies, weight, values, seen, is_held_out)
+        return replace(self, shape=shape)
 
     def within(self, bounds: Any) -> Self:
         """Return a copy that also keeps to some bounds."""

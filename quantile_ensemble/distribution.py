@@ -1,6 +1,8 @@
 """The one place where quantiles become a distribution."""
 
 from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
 from typing import Any, Literal, Self
 
 import numpy as np
@@ -13,8 +15,9 @@ from quantile_ensemble._estimator.parameters import (
     check_value,
 )
 from quantile_ensemble._maths import levels as _levels
+from quantile_ensemble._maths.placed_tail import PlacedTail
 from quantile_ensemble._maths.shape import DistributionShape
-from quantile_ensemble._maths.tails import normal_moment
+from quantile_ensemble._maths.tails import expand, normal_moment, split_rows
 from quantile_ensemble._random import make_generator
 from quantile_ensemble._typing import FloatArray
 
@@ -194,32 +197,59 @@ class QuantileDistribution:
                 result[rows] = method(self[rows], given[rows])
         return result.T.reshape(shape)
 
+    def _mapped(
+        self,
+        function: Callable[[FloatArray], FloatArray],
+        is_decreasing: bool,
+        levels: FloatArray,
+    ) -> Self:
+        """Return the distribution of a monotone function, drawn through some levels."""
+        source = self._mirrored() if is_decreasing else self
+        sign, shape = -1 if is_decreasing else 1, source._shape
+
+        def apply(values: Any) -> FloatArray:
+            values = np.asarray(values, dtype=np.float64)
+            return np.where(np.isinf(values), values, function(sign * values))
+
+        def at_ends(ends: Any) -> tuple[float, float]:
+            low, high = apply(ends)
+            return float(np.fmax(low, -np.inf)), float(np.fmin(high, np.inf))
+
+        q, middle = source.ppf(levels[:, None]).T, _levels.median_index(levels)
+        # An exponential would turn one overlong quantile into most of the mean.
+        near = q.clip(*shape.reach)
+        q = np.where((near == q)[:, [middle]], near, q)
+        # A tail that leaves the function's domain stops at its last valid value.
+        q = _levels.sweep_outward(apply(q), middle)
+        # Past the outermost levels, an end that a tail can pass no longer matters.
+        caps = np.where(shape.leaks, [-np.inf, np.inf], shape.ends)
+        mapped = replace(
+            DistributionShape.normal(levels),
+            point_masses=apply(shape.point_masses),
+            ends=at_ends(caps),
+        )
+        low, high = at_ends(source._limits)
+        limits = min(low, q.min(initial=low)), max(high, q.max(initial=high))
+        return self._from_shape(q, mapped, limits)
+
     # Each formula is written for the upper tail, and mirrored for the lower.
 
     def _mirrored(self) -> Self:
         limits = -self._limits[1], -self._limits[0]
         return self._from_shape(-self._q[:, ::-1], self._shape.mirrored(), limits)
 
-    def _tail(self) -> tuple[FloatArray, FloatArray, FloatArray]:
-        """Return columns of the outermost quantile, the tail's scale and its end."""
-        edge, end = self._q[:, -1:], self._shape.ends[1]
-        scale = self._shape.tails[1].scale(self._q, self._shape.knots)[:, None]
-        ends = np.minimum(np.where(edge <= end, end, np.inf), self._limits[1])
-        return edge, np.nan_to_num(scale, posinf=0), ends
-
-    def _tail_quantile(self, probability: FloatArray) -> FloatArray:
-        edge, scale, end = self._tail()
-        excess = np.where(
-            scale > 0, scale * self._shape.tails[1].excess(probability), 0
-        )
-        return np.minimum(edge + np.maximum(excess, 0), end)
-
-    def _tail_probability(self, y: FloatArray) -> FloatArray:
-        """Return the probability of passing y, if the tail had no end."""
-        edge, scale, _ = self._tail()
-        return np.where(
-            scale > 0, self._shape.tails[1].probability((y - edge) / scale), 0
-        )
+    def _in_tail(self, method: Callable[..., FloatArray], *args: Any) -> FloatArray:
+        """Call a method of the upper tail, whose arguments have a line for each row."""
+        q, shape = self._q, self._shape
+        result = np.empty(args[0].shape)
+        for tail, rows in split_rows(shape.tails[1], q, shape.knots):
+            edge, end = q[rows, -1:], shape.ends[1]
+            scale = np.nan_to_num(tail.scale(q[rows], shape.knots), posinf=0)[:, None]
+            ends = np.minimum(np.where(edge <= end, end, np.inf), self._limits[1])
+            leak = shape.leaks[1] if end < self._limits[1] else 0
+            placed = PlacedTail(tail, edge, scale, ends, leak, self._limits[1])
+            result[rows] = method(placed, *(each[rows] for each in args))
+        return result
 
     def _is_jump(self, low: FloatArray, high: FloatArray) -> np.ndarray:
         return np.isin(low, self._shape.point_masses) & np.isin(
@@ -243,8 +273,8 @@ class QuantileDistribution:
                 np.isinf(high),
             ],
             [
-                -self._mirrored()._tail_quantile(at),
-                self._tail_quantile(1 - at),
+                -self._mirrored()._in_tail(PlacedTail.quantile, at),
+                self._in_tail(PlacedTail.quantile, 1 - at),
                 low,
                 high,
                 low,
@@ -261,20 +291,12 @@ class QuantileDistribution:
             left = np.where(np.take_along_axis(q, probe, axis=1) <= y, probe, left)
         low, high = (np.take_along_axis(q, left + i, axis=1) for i in (0, 1))
         share = np.where(np.isinf(low), 1, (y - low) / (high - low))
-        mirrored = self._mirrored()
+        reaches = partial(PlacedTail.probability, or_equal=True)
         return np.select(
+            [y >= q[:, -1:], y < q[:, :1], self._is_jump(low, high)],
             [
-                y >= self._tail()[2],
-                y >= q[:, -1:],
-                y < -mirrored._tail()[2],
-                y < q[:, :1],
-                self._is_jump(low, high),
-            ],
-            [
-                1.0,
-                1 - self._tail_probability(y),
-                0.0,
-                mirrored._tail_probability(-y),
+                1 - self._in_tail(PlacedTail.probability, y),
+                self._mirrored()._in_tail(reaches, -y),
                 (knots[left] + knots[left + 1]) / 2,
             ],
             ndtr(scores[left] + share * np.diff(scores)[left]),
@@ -308,37 +330,11 @@ class QuantileDistribution:
         for k in range(1, power + 1):
             smooth = normal_moment(scores[:-1], ndtri(first), scores[1:], k)
             terms.append(np.where(is_jump, late, smooth / np.diff(scores) ** k))
-        body = _expand(low, rise, terms).sum(axis=1, keepdims=True)
-        above = self._tail_moment(0 * start, 1 - start, centre, power)
-        below = self._mirrored()._tail_moment(start, 0 * start + 1, -centre, power)
+        body = expand(low, rise, terms).sum(axis=1, keepdims=True)
+        moment = partial(PlacedTail.moment, power=power)
+        above = self._in_tail(moment, 0 * start, 1 - start, centre)
+        below = self._mirrored()._in_tail(moment, start, 0 * start + 1, -centre)
         total = body + above + (-1) ** power * below
         # An unbounded conformal level leaves nothing finite on its side.
         edges = np.where(np.isinf(self._q[:, [0, -1]]), self._q[:, [0, -1]] ** power, 0)
         return np.where(edges.any(1, keepdims=True), edges.sum(1, keepdims=True), total)
-
-    def _tail_moment(
-        self, start: FloatArray, stop: FloatArray, centre: FloatArray, power: int
-    ) -> FloatArray:
-        """Integrate over the part of the tail that lies between two probabilities."""
-        tail, (edge, scale, end) = self._shape.tails[1], self._tail()
-        start, stop = np.minimum(start, tail.mass), np.minimum(stop, tail.mass)
-        # The rest sits at the end.
-        cut = np.clip(self._tail_probability(end), start, stop)
-        terms = [stop - cut] + [
-            np.where(
-                (scale > 0) & (cut < stop),
-                tail.moment(cut, k) - tail.moment(stop, k),
-                0,
-            )
-            for k in range(1, power + 1)
-        ]
-        at_end = np.where(cut > start, (cut - start) * (end - centre) ** power, 0)
-        total = _expand(edge - centre, scale, terms) + at_end
-        return np.where(np.isinf(terms[-1]), np.inf, total)
-
-
-def _expand(a: FloatArray, b: FloatArray, moments: list[FloatArray]) -> FloatArray:
-    """Integrate a + b·t, or its square, given the integrals of the powers of t."""
-    if len(moments) == 2:
-        return a * moments[0] + b * moments[1]
-    return a**2 * moments[0] + 2 * a * b * moments[1] + b**2 * moments[2]

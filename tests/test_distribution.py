@@ -1,6 +1,7 @@
 """The distribution against SciPy's closed forms, quadrature and its own inverses."""
 
 import tracemalloc
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -16,7 +17,7 @@ from sklearn.preprocessing import StandardScaler
 import quantile_ensemble as qe
 from quantile_ensemble import QuantileDistribution
 from quantile_ensemble._maths.shape import DistributionShape
-from quantile_ensemble._maths.tails import ParetoTail
+from quantile_ensemble._maths.tails import EmpiricalTail, ParetoTail, PointMassTails
 from tests.helpers import ALL_MODELS, DECILES, LEVELS, fresh, linear_data
 
 MEANS, STDS = np.array([-3.0, 0, 1e6]), np.array([2.0, 1, 0.5])
@@ -79,10 +80,24 @@ ROWS = np.vstack(
         np.ones(9),
     ]
 )
+
+
+def with_learned_tail(**changes):
+    """Return rows that use a point mass's own tail, the targets' and the usual one."""
+    own = EmpiricalTail(np.r_[0.1, 0.05, 0.05, 0.01], np.r_[0, 0, 1, 3.0], 0.1, 0.5)
+    targets = EmpiricalTail(np.r_[1, 0.2, 0.02], np.r_[0, 3, 4.0], 0.05, 0.2)
+    usual = EmpiricalTail(np.r_[0.1, 0.04, 0.01], np.r_[0, 1, 5.0], 0.2, 1, 0.5, 0.0)
+    upper = PointMassTails(usual, np.array([4.0]), (own,), -2.0, targets)
+    shape = DistributionShape(DECILES, (ParetoTail(0.1, 0.1, 0.5, 0.0), upper))
+    return QuantileDistribution._from_shape(ROWS, replace(shape, **changes), (-9, 30))
+
+
 LAWS = [
     QuantileDistribution(ROWS, DECILES, bounds=(-1, 4.2)),
     with_tails(ROWS, (-0.1, 0.2), masses=[0, 1, 2], ends=(0, np.inf)),
     with_tails(ROWS, (1.2, 0.6), limits=(-9, 30)),
+    with_learned_tail(),
+    with_learned_tail(ends=(-2, 5), leaks=(0.5, 0.2)),
 ]
 
 

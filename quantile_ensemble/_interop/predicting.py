@@ -1,13 +1,21 @@
 """Get quantiles from any model that has them, however it is wrapped."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble._interop.contract import is_ours, predict_finite
 from quantile_ensemble._interop.libraries import has_predict_quantiles
-from quantile_ensemble._interop.wrappers import ask_through, innermost, reach_final_step
+from quantile_ensemble._interop.wrappers import (
+    ask_through,
+    innermost,
+    invert_exactly,
+    is_decreasing,
+    reach_final_step,
+)
 from quantile_ensemble._maths.levels import (
     FAR_LEVELS,
     add_half_percents,
@@ -18,6 +26,9 @@ from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.base import BaseQuantileRegressor
 from quantile_ensemble.distribution import QuantileDistribution
+
+# Close enough together to keep the probability of a rare event.
+_RARE_LEVELS = np.geomspace(1e-4, 0.02, 25)[1:-1]
 
 
 def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> FloatArray:
@@ -62,7 +73,8 @@ def predict_distribution(model: Estimator, X: Table) -> QuantileDistribution:
     """Predict each row's distribution from a model, however it is wrapped.
 
     Through a ``TransformedTargetRegressor``, the quantiles are mapped back at each half
-    percent and at a few levels out to 1 in 10,000, and the tails beyond are normal.
+    percent and at more levels out to 1 in 10,000, and the tails beyond are normal.
+    Point masses and bounds are mapped back too.
 
     Parameters
     ----------
@@ -91,6 +103,14 @@ def predict_distribution(model: Estimator, X: Table) -> QuantileDistribution:
     if isinstance(model, BaseQuantileRegressor):
         return model.predict_distribution(X)
     levels = add_half_percents(add_levels(fitted_levels(model), FAR_LEVELS))
+    if isinstance(model, TransformedTargetRegressor):
+        check_is_fitted(model)
+        inner = predict_distribution(model.regressor_, X)
+        return inner._mapped(  # noqa: SLF001
+            partial(invert_exactly, model),
+            is_decreasing(model, inner.ppf(0.5)),
+            add_levels(levels, np.r_[_RARE_LEVELS, 1 - _RARE_LEVELS]),
+        )
     return QuantileDistribution(np.sort(finite_quantiles(model, X, levels)), levels)
 
 

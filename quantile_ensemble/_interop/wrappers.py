@@ -1,6 +1,7 @@
 """Reach the model inside Pipeline, the searches, FrozenEstimator and their like."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -75,11 +76,29 @@ def ask_through(model: Estimator, X: Table, levels: FloatArray, ask: Ask) -> Flo
     check_is_fitted(final)
     grid, position = distinct(levels)
     q = ask_through(final.regressor_, X, grid, ask)
-    if _is_decreasing(final, q):
+    if is_decreasing(final, q):
         q = ask_through(final.regressor_, X, 1 - grid, ask)
         q = np.where(np.isinf(q), -q, q)
     # A tail that leaves the transformer's domain stops at its last valid value.
-    return sweep_outward(_invert(final, q), median_index(grid))[:, position]
+    return sweep_outward(invert_exactly(final, q), median_index(grid))[:, position]
+
+
+def invert_exactly(model: Any, q: FloatArray) -> FloatArray:
+    """Invert, and restore a round target that rounding has moved: √2² is not 2."""
+    values = _invert(model, q)
+    with np.errstate(all="ignore"):
+        rounded = np.round(values, 6) + 0.0
+        moved = np.abs(rounded - values)
+        is_near = (moved > 0) & (moved < 1e-9 * np.maximum(np.abs(values), 1))
+        if is_near.any():
+            # Rounding may also leave the transformer's domain, which some refuse.
+            with suppress(ValueError):
+                again = np.ravel(
+                    model.transformer_.transform(rounded[is_near][:, None])
+                )
+                is_target = again == q[is_near]
+                values[is_near] = np.where(is_target, rounded[is_near], values[is_near])
+    return values
 
 
 def reverses_target(model: Estimator, y: FloatArray) -> bool:
@@ -100,7 +119,7 @@ def _invert(model: Any, q: FloatArray) -> FloatArray:
     return result
 
 
-def _is_decreasing(model: Any, q: FloatArray) -> bool:
+def is_decreasing(model: Any, q: FloatArray) -> bool:
     probe = q[np.isfinite(q)][:1000]
     step = 1e-6 * (np.abs(probe) + np.abs(probe).mean()) if len(probe) else 0
     return np.nansum(np.sign(_invert(model, probe + step) - _invert(model, probe))) < 0

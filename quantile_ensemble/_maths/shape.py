@@ -5,7 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.tails import NormalTail, Tail, fit_tail
+from quantile_ensemble._maths.point_masses import mirror
+from quantile_ensemble._maths.tail_fitting import fit_tail
+from quantile_ensemble._maths.tails import NormalTail, Tail
 from quantile_ensemble._typing import FloatArray
 
 
@@ -17,38 +19,57 @@ class DistributionShape:
     tails: tuple[Tail, Tail]
     # No mass lies between two knots that are both among these.
     point_masses: FloatArray = field(default_factory=lambda: np.empty(0))
-    # No tail runs past these, which are point masses at the ends of the targets seen.
+    # Point masses at the ends of the targets seen. A tail that reaches one stops there,
     ends: tuple[float, float] = (-np.inf, np.inf)
+    # but for this share of it, since the end may be a mere record.
+    leaks: tuple[float, float] = (0.0, 0.0)
 
     @classmethod
     def normal(cls, knots: FloatArray) -> "DistributionShape":
         """Return the distribution that assumes nothing but normal tails."""
         return cls(knots, (NormalTail(knots[0]), NormalTail(1 - knots[-1])))
 
+    @property
+    def reach(self) -> tuple[float, float]:
+        """The range that the targets' own tails allow, if those were learned."""
+        low, high = (getattr(tail, "reach", np.inf) for tail in self.tails)
+        return -low, high
+
     def mirrored(self) -> "DistributionShape":
         """Return the distribution of the negated target."""
-        ends = -self.ends[1], -self.ends[0]
         return DistributionShape(
-            1 - self.knots[::-1], self.tails[::-1], -self.point_masses[::-1], ends
+            1 - self.knots[::-1],
+            self.tails[::-1],
+            -self.point_masses[::-1],
+            (-self.ends[1], -self.ends[0]),
+            self.leaks[::-1],
         )
 
 
 def fit_shape(
     knots: FloatArray,
     y: FloatArray,
+    copies: FloatArray,
+    weight: FloatArray,
     point_masses: FloatArray,
-    held_out: Forecasts | None,
+    seen: Forecasts | None,
+    is_held_out: bool,
 ) -> DistributionShape:
-    """Learn the tails from held-out forecasts whose outer levels are the knots'."""
+    """Learn the tails from forecasts whose outer levels are the knots'."""
     tails = DistributionShape.normal(knots).tails
-    if held_out is not None and len(knots) > 1:
-        y_held_out, q, levels, weight = held_out
-        mirrored = Forecasts(-y_held_out, -q[:, ::-1], 1 - levels[::-1], weight)
-        tails = fit_tail(mirrored), fit_tail(held_out)
+    if seen is not None and len(knots) > 1:
+        tails = (
+            fit_tail(mirror(seen), -y, weight, -point_masses, is_held_out),
+            fit_tail(seen, y, weight, point_masses, is_held_out),
+        )
     low = y.min() if y.min() in point_masses else -np.inf
+    high = y.max() if y.max() in point_masses else np.inf
+
+    def leak(end: float) -> float:
+        # The more often an end was reached and never passed, the surer it is a cap.
+        # Zero is the natural limit of amounts and counts.
+        return 0.0 if end == 0 or np.isinf(end) else min(2 / copies[y == end].sum(), 1)
+
     return DistributionShape(
-        knots,
-        tails,
-        point_masses,
-        (low, y.max() if y.max() in point_masses else np.inf),
+        knots, tails, point_masses, (low, high), (leak(low), leak(high))
     )

@@ -3,21 +3,18 @@
 An excess is in units of each row's scale, and ``p`` is the probability of a larger one.
 """
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import Any, TypeAlias
 
 import numpy as np
 from scipy.special import exprel, ndtr, ndtri
 
-from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.levels import empirical_quantiles, median_index
+from quantile_ensemble._maths.levels import median_index
 from quantile_ensemble._typing import FloatArray
 
-# The shapes that are weighed, and the belief in them before any data.
-_SHAPES = np.linspace(-0.145, 1.455, 33)
-_PRIOR_SHAPE, _PRIOR_SPREAD = 0.1, 0.25
-# The default counts as much as this many rows beyond the outermost level.
-_PRIOR_ROWS = 2.0
+# Two tails are compared where this share of them is left.
+_FAR = 0.01
 
 
 @dataclass(frozen=True)
@@ -55,11 +52,11 @@ class ParetoTail:
 
     def scale(self, q: FloatArray, levels: FloatArray) -> FloatArray:
         """Return each row's scale, from quantiles that end in the outermost."""
-        return self.factor * (_half_width(q, levels) + self.floor)
+        return self.factor * (half_width(q, levels) + self.floor)
 
     def excess(self, p: Any) -> FloatArray:
         """Return the excess that is passed with probability p."""
-        return _pareto_excess(p / self.mass, self.shape)
+        return pareto_excess(p / self.mass, self.shape)
 
     def probability(self, excess: FloatArray) -> FloatArray:
         """Return the probability of passing an excess."""
@@ -78,7 +75,147 @@ class ParetoTail:
         return np.where(np.isinf(terms[-1]), np.inf, total)
 
 
-Tail: TypeAlias = NormalTail | ParetoTail
+@dataclass(frozen=True, eq=False)
+class EmpiricalTail:
+    """Runs linearly through observed excesses, and is generalized Pareto past them.
+
+    Unlike a Pareto tail, it can hold a gap, a second mode or a point mass.
+    """
+
+    probabilities: FloatArray  # Decreasing, from the tail's mass.
+    excesses: FloatArray  # Increasing, from zero.
+    shape: float
+    far_scale: float
+    factor: float = 1.0
+    floor: float | None = None  # None gives every row the scale `factor`.
+
+    @property
+    def mass(self) -> float:
+        """The probability beyond the outermost level."""
+        return float(self.probabilities[0])
+
+    @property
+    def _far(self) -> ParetoTail:
+        return ParetoTail(self.probabilities[-1], self.shape, 1.0, 0.0)
+
+    def scale(self, q: FloatArray, levels: FloatArray) -> FloatArray:
+        """Return each row's scale, from quantiles that end in the outermost."""
+        if self.floor is None:
+            return np.full(len(q), self.factor)
+        return self.factor * (half_width(q, levels) + self.floor)
+
+    def excess(self, p: Any) -> FloatArray:
+        """Return the excess that is passed with probability p."""
+        near = np.interp(p, self.probabilities[::-1], self.excesses[::-1])
+        return near + self.far_scale * np.maximum(self._far.excess(p), 0)
+
+    def probability(self, excess: FloatArray) -> FloatArray:
+        """Return the probability of passing an excess."""
+        beyond = (excess - self.excesses[-1]) / self.far_scale
+        near = np.interp(excess, self.excesses, self.probabilities)
+        return np.where(beyond > 0, self._far.probability(np.maximum(beyond, 0)), near)
+
+    def moment(self, p: FloatArray, power: int) -> FloatArray:
+        """Integrate a power of the excess from p up to the tail's whole mass."""
+
+        def piece(width: FloatArray, low: FloatArray, high: FloatArray) -> FloatArray:
+            uniform = [width / (k + 1) for k in range(power + 1)]
+            return expand(low, high - low, uniform)
+
+        knots, excesses, far = self.probabilities, self.excesses, self._far
+        whole = np.cumsum(np.r_[0, piece(-np.diff(knots), excesses[:-1], excesses[1:])])
+        near, beyond = np.clip(p, far.mass, self.mass), np.minimum(p, far.mass)
+        last = np.searchsorted(-knots, -near, "right") - 1
+        total = whole[last] + piece(
+            knots[last] - near, excesses[last], self.excess(near)
+        )
+        terms = [far.mass - beyond] + [far.moment(beyond, k + 1) for k in range(power)]
+        total += expand(excesses[-1], self.far_scale, terms)
+        return np.where(np.isinf(terms[-1]), np.inf, total)
+
+
+@dataclass(frozen=True, eq=False)
+class MarginalTail:
+    """The training targets' own distribution above each row's outermost quantile."""
+
+    mass: float
+    targets: EmpiricalTail  # Of all the targets, as excesses over the least.
+    edge: FloatArray  # A column of such excesses.
+    share: FloatArray  # A column of the targets' probabilities above those.
+
+    def scale(self, q: FloatArray, levels: FloatArray) -> FloatArray:
+        """Return ones, as the excesses are in the target's units."""
+        return np.ones(len(q))
+
+    def excess(self, p: Any) -> FloatArray:
+        """Return the excess that is passed with probability p."""
+        return self.targets.excess(p / self.mass * self.share) - self.edge
+
+    def probability(self, excess: FloatArray) -> FloatArray:
+        """Return the probability of passing an excess."""
+        return self.mass * self.targets.probability(self.edge + excess) / self.share
+
+    def moment(self, p: FloatArray, power: int) -> FloatArray:
+        """Integrate a power of the excess from p up to the tail's whole mass."""
+        start = p / self.mass * self.share
+        terms = [self.share - start] + [
+            self.targets.moment(start, k) - self.targets.moment(self.share, k)
+            for k in range(1, power + 1)
+        ]
+        total = expand(-self.edge, 1, terms) * self.mass / self.share
+        return np.where(np.isinf(terms[-1]), np.inf, total)
+
+
+SimpleTail: TypeAlias = NormalTail | ParetoTail | EmpiricalTail | MarginalTail
+
+
+@dataclass(frozen=True, eq=False)
+class PointMassTails:
+    """The tails of a target with point masses, where a row's width may be no scale.
+
+    A row whose outermost quantile is one of ``values`` has that value's own tail. Any
+    other has the usual tail, unless the targets above its quantile have a shorter one.
+    """
+
+    usual: SimpleTail
+    values: FloatArray
+    own: tuple[SimpleTail, ...]
+    least: float
+    targets: EmpiricalTail
+
+    @property
+    def reach(self) -> float:
+        """The value that the targets' own tail all but rules out."""
+        far = self.targets.probabilities[-1] / 1000
+        return self.least + float(self.targets.excess(far))
+
+    def split(
+        self, q: FloatArray, levels: FloatArray
+    ) -> Iterator[tuple[SimpleTail, np.ndarray]]:
+        """Yield each tail with a mask of its rows."""
+        for value, own in zip(self.values, self.own, strict=True):
+            yield own, q[:, -1] == value
+        is_other, edge = ~np.isin(q[:, -1], self.values), q[:, -1:] - self.least
+        mass, share = self.usual.mass, self.targets.probability(edge)
+        far = MarginalTail(mass, self.targets, edge, share).excess(mass * _FAR)[:, 0]
+        usual = self.usual.scale(q, levels) * self.usual.excess(mass * _FAR)
+        # The targets tell nothing of a row that lies well outside their range.
+        is_known = (self.least <= q[:, -1]) & (q[:, -1] < self.reach)
+        rows = is_other & is_known & (far < usual)
+        yield MarginalTail(mass, self.targets, edge[rows], share[rows]), rows
+        yield self.usual, is_other & ~rows
+
+
+Tail: TypeAlias = SimpleTail | PointMassTails
+
+
+def split_rows(
+    tail: Tail, q: FloatArray, levels: FloatArray
+) -> list[tuple[SimpleTail, Any]]:
+    """List each tail that some rows have, with an index of those rows."""
+    if isinstance(tail, PointMassTails):
+        return [(own, rows) for own, rows in tail.split(q, levels) if rows.any()]
+    return [(tail, slice(None))]
 
 
 def normal_moment(origin: Any, start: Any, stop: Any, power: int) -> FloatArray:
@@ -95,58 +232,18 @@ def normal_moment(origin: Any, start: Any, stop: Any, power: int) -> FloatArray:
     ][power]
 
 
-def fit_tail(seen: Forecasts) -> ParetoTail:
-    """Learn the upper tail from held-out rows.
-
-    The shape comes from more rows than pass the outermost quantile, which are few. The
-    scale is then set so that the quantile ten times as far out in probability is right.
-    """
-    levels, mass, half_width = (
-        seen.levels,
-        1 - seen.levels[-1],
-        _half_width(seen.q, seen.levels),
-    )
-    errors = seen.y - seen.q[:, -1]
-    floor = 0.05 * float(
-        np.median(half_width) or half_width.mean() or np.abs(errors).mean()
-    )
-    if not floor:
-        return ParetoTail(mass, _PRIOR_SHAPE, 0.0, 0.0)
-    scores, weight = errors / (half_width + floor), seen.weights / seen.weights.mean()
-    share = min(max(mass, np.clip(300 / len(scores), 0.02, 0.15)), 0.9)
-    threshold = empirical_quantiles(scores, np.array([1 - share]), weight)[0]
-    is_over = scores > threshold + 1e-9
-    shape, learned = _PRIOR_SHAPE, threshold
-    if (share := weight[is_over].sum() / len(scores)) > 0:
-        shape, scale = _fit_pareto(scores[is_over] - threshold, weight[is_over])
-        learned += scale * _pareto_excess(min(mass / 10 / share, 1), shape)
-    # The default is a normal tail, and a third longer.
-    span = ndtri(levels[-1]) - ndtri(levels[min(median_index(levels), len(levels) - 2)])
-    default = 1.3 * NormalTail(mass).excess(mass / 10) / span
-    trust = len(scores) * mass / (len(scores) * mass + _PRIOR_ROWS)
-    far = trust * max(learned, 0) + (1 - trust) * default
-    return ParetoTail(mass, shape, float(far / _pareto_excess(0.1, shape)), floor)
+def expand(a: Any, b: Any, moments: list[FloatArray]) -> FloatArray:
+    """Integrate a + b·t, or its square, given the integrals of the powers of t."""
+    if len(moments) == 2:
+        return a * moments[0] + b * moments[1]
+    return a**2 * moments[0] + 2 * a * b * moments[1] + b**2 * moments[2]
 
 
-def _half_width(q: FloatArray, levels: FloatArray) -> FloatArray:
+def half_width(q: FloatArray, levels: FloatArray) -> FloatArray:
+    """Return the distance from each row's median up to its outermost quantile."""
     return q[:, -1] - q[:, min(median_index(levels), len(levels) - 2)]
 
 
-def _pareto_excess(probability: Any, shape: float) -> FloatArray:
+def pareto_excess(probability: Any, shape: float) -> FloatArray:
+    """Return what a standard generalized Pareto variable passes so often."""
     return np.expm1(-shape * np.log(probability)) / shape
-
-
-def _fit_pareto(excesses: FloatArray, weight: FloatArray) -> tuple[float, float]:
-    """Return the posterior means of the shape and, by its log, the scale."""
-    typical = np.median(excesses)
-    # Even Cauchy's distribution seldom passes this, so a farther value is no evidence.
-    units = np.minimum(excesses / typical, 2 * len(excesses))
-    shapes, logs = _SHAPES[:, None], np.linspace(-1, 1.2, 23)
-    bases = 1 + (shapes / np.exp(logs))[..., None] * units
-    surprise = np.log(np.maximum(bases, 1e-300)) @ weight
-    log_belief = -weight.sum() * logs - (1 + 1 / shapes) * surprise
-    log_belief -= ((shapes - _PRIOR_SHAPE) / _PRIOR_SPREAD) ** 2 / 2
-    belief = np.exp(log_belief - log_belief.max())
-    shape = float((belief * shapes).sum() / belief.sum())
-    scale = typical * np.exp((belief * logs).sum() / belief.sum())
-    return shape if abs(shape) > 1e-3 else 1e-3, float(scale)
