@@ -1,6 +1,7 @@
 """Cross kinds of target with kinds of table, and compare with the known truth."""
 
 import argparse
+import warnings
 from collections.abc import Callable
 from itertools import product
 from pathlib import Path
@@ -103,8 +104,10 @@ def run_cell(model: Any, target: str, table: str, seed: int = 0) -> dict[str, An
     seen = y[rows]
     if design.has_duplicates:
         rows = rng.permutation(rows.repeat(rng.integers(1, 5, len(rows))))
-        model = clone(model).set_params(merge_duplicates=True)
-    model = clone(model).fit(X.iloc[rows], y[rows], **options)
+    with warnings.catch_warnings():
+        if design.has_duplicates:
+            warnings.filterwarnings("ignore", ".* look like copies")
+        model = clone(model).fit(X.iloc[rows], y[rows], **options)
 
     new, truth, signal = X[design.n_rows :], y[design.n_rows :], signal[design.n_rows :]
     ours, best, featureless = (

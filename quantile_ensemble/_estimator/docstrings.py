@@ -70,7 +70,9 @@ _SHARED = {
         merge_duplicates : bool or "auto"
             Whether rows that repeat exactly are merged into weights, so that no copy
             of a validation row is trained on. "auto" does so only if they repeat far
-            more often than chance explains. See :doc:`/tables`.""",
+            more often than chance explains. Copies that differ in an identifier or a
+            time stamp are kept, on one side of every split, unless this is False. See
+            :doc:`/tables`.""",
     "conformal": """
         estimator : estimator
             The model, which may be a Pipeline or a search. None means
@@ -185,7 +187,7 @@ _SHARED = {
             The weight λ of the mean crossing penalty against the mean pinball loss.
         margin : float or "auto"
             The margin δ in units of the target's spread, or the factor δ0 if adaptive.
-            "auto" is 0.01, and 0.1 for an aggregator of under 2,000 rows.
+            "auto" means 0.01.
         adaptive_margin : bool
             Whether the margin between two levels follows the gap between the residuals'
             quantiles.

@@ -28,7 +28,7 @@ class Data:
     # other folds. Only models whose traits allow that many folds are given one.
     folds: list[Split] | None = None
     # Rows with one label may be copies of each other, so no split parts them. Unlike
-    # groups, this says nothing about the rows to come.
+    # groups, this says nothing about new rows.
     copy_labels: Rows | None = None
 
     def __len__(self) -> int:

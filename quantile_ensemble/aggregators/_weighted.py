@@ -58,8 +58,7 @@ def _automatic_settings(n_rows: int) -> dict[str, Any]:
         "n_copies": 5 if n_rows <= 600 else 4 if n_rows <= 3000 else 1,
         "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 128)),
         "max_steps": int(np.clip(5 * np.sqrt(n_rows), 150, 1500)),
-        # This keeps local weights from collapsing a small table's intervals.
-        "margin": 0.1 if n_rows < 2000 else 0.01,
+        "margin": 0.01,
         "validation_fraction": float(np.clip(1000 / n_rows, 0.05, 0.2)),
     }
 

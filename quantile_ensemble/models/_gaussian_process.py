@@ -11,6 +11,7 @@ from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._preprocessing.embedding import LogColumns
 from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._random import draw_seed
+from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.models._kernel import learn_kernel
 from quantile_ensemble.models._location_scale import LocationScaleRegressor
@@ -71,12 +72,15 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
 
     def _fit_moments(
         self,
+        data: Data,
         features: Features,
-        y: FloatArray,
-        weight: FloatArray,
         folds: list[Split],
         rng: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:
+        # Copies of a row would teach the kernel that there is no noise.
+        y, merged = data.y, np.bincount(data.originals, data.weight, len(data))
+        share = np.count_nonzero(merged) / len(y)
+        weight, merged = share * data.weight, share * merged
         self._logs_ = LogColumns(features.whole)
         features = features.map(self._expand)
         self._centre_, self._axes_ = features.whole.mean(axis=0), None
@@ -86,7 +90,9 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
             self._axes_ = randomized_svd(few, size, random_state=draw_seed(rng))[2].T
         features = features.map(self._rows)
 
-        self._posterior_ = whole = self._learn_posterior(features.whole, y, weight, rng)
+        self._posterior_ = whole = self._learn_posterior(
+            features.whole, y, weight, merged, rng
+        )
         self.length_scales_ = whole.kernel.length_scales
         # Many length scales fit their rows' noise, which would shrink the spread.
         relearns = len(y) < min(
@@ -100,7 +106,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
             rows = features.for_split(train)
             seen = rows[train], y[train], weight[train]
             posterior = (
-                self._learn_posterior(*seen, rng)
+                self._learn_posterior(*seen, merged[train], rng)
                 if relearns
                 else type(whole)(whole.kernel, *seen)
             )
@@ -112,13 +118,14 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         rows: FloatArray,
         y: FloatArray,
         weight: FloatArray,
+        kernel_weight: FloatArray,
         rng: np.random.Generator,
     ) -> ExactPosterior | NeighbourPosterior:
         n_rows = resolve_auto(self, max_kernel_rows=1000).max_kernel_rows
-        chosen = rng.permutation(len(y))[:n_rows]
+        chosen = rng.permutation(np.flatnonzero(kernel_weight))[:n_rows]
         blocks = np.array_split(chosen, -(-len(chosen) // _BLOCK_ROWS))
         kernel = learn_kernel(
-            [(rows[b], y[b], weight[b]) for b in blocks], self.max_steps
+            [(rows[b], y[b], kernel_weight[b]) for b in blocks], self.max_steps
         )
         kind = ExactPosterior if len(y) <= self.max_exact_rows else NeighbourPosterior
         return kind(kernel, rows, y, weight)

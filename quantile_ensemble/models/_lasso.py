@@ -8,6 +8,7 @@ from sklearn.linear_model import enet_path
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.outliers import leverage_weights
+from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.models._location_scale import LocationScaleRegressor
 
@@ -45,13 +46,12 @@ class LassoQuantileRegressor(LocationScaleRegressor):
 
     def _fit_moments(
         self,
+        data: Data,
         features: Features,
-        y: FloatArray,
-        weight: FloatArray,
         folds: list[Split],
         rng: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:
-        weight = weight * leverage_weights(features.whole)
+        y, weight = data.y, data.weight * leverage_weights(features.whole)
         n_rows = max(_MAX_CELLS // features.whole.shape[1], 2000)
 
         def start_path(table: FloatArray, rows: Rows) -> _Path:

@@ -26,7 +26,7 @@ class LocationScaleRegressor(StandardizedRegressor):
         self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
     ) -> StandardForecasts:
         folds, clipped = self._folds(data, rng), replace(data, y=targets.clipped)
-        mean, std = self._fit_moments(features, clipped.y, clipped.weight, folds, rng)
+        mean, std = self._fit_moments(clipped, features, folds, rng)
         self._spread_ = Spread()
         spread = self._spread_.fit_predict(clipped, mean, std, folds)
         self._shape_ = _smooth_quantiles(
@@ -47,9 +47,8 @@ class LocationScaleRegressor(StandardizedRegressor):
     @abstractmethod
     def _fit_moments(
         self,
+        data: Data,
         features: Features,
-        y: FloatArray,
-        weight: FloatArray,
         folds: list[Split],
         rng: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:

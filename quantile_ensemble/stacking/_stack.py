@@ -234,13 +234,14 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         if not np.array_equal(held_out.y, few.y):  # It held out only some rows.
             combined = _in_sample(self.aggregator_, data)
         members, combined = self._members_in(few.X.values), combined.at(levels)
+        units = few.copy_labels if few.groups is None else few.groups
         self._correction_ = Correction(None, levels)
         is_checked = self.self_check
         if is_checked == "auto":
             # The others are baselines, and whoever picks one wants just that.
             is_checked = hasattr(self.aggregator_, "initial_weights")
         if is_checked:
-            self._correction_, held_out = find_correction(members, combined, few.groups)
+            self._correction_, held_out = find_correction(members, combined, units)
             combined = held_out
         chosen = self._correction_.members
         self.selected_ = (
@@ -249,7 +250,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         self.recalibrated_ = not np.array_equal(self._correction_.levels, levels)
         # The stack comes last.
         self._reports_ = [
-            report(combined._replace(q=q), combined, few.groups)
+            report(combined._replace(q=q), combined, units)
             for q in [*members.swapaxes(0, 1), combined.q]
         ]
         return held_out

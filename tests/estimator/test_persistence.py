@@ -80,6 +80,8 @@ def test_a_released_pickle_has_a_schema_and_can_be_fitted_again(released):
     for pickled, X, y, *_ in released["cases"]:
         if isinstance(model := pickle.loads(pickled), BaseQuantileRegressor):
             assert len(model.schema_.kinds) == X.shape[1]
+            if isinstance(model, qe.QuantileTracker):
+                assert np.isfinite(model.partial_fit(X, y).predict(X)).all()
             assert np.isfinite(model.fit(X, y).predict(X)).all()
 
 
@@ -120,7 +122,8 @@ def test_a_pickle_holds_no_cells_that_it_does_not_need(model):
     notes = [f"private-{i}" if i < 30 else "usual" for i in range(len(y))]
     table = pa.table({"a": X[:, 0], "b": X[:, 1], "id": names, "note": notes})
     twice = pa.concat_tables([table, table])
-    saved = pickle.dumps(fresh(model).fit(twice, np.tile(y, 2)))
+    with pytest.warns(UserWarning, match="look like copies"):
+        saved = pickle.dumps(fresh(model).fit(twice, np.tile(y, 2)))
     assert b"usual" in saved
     assert b"customer" not in saved
     assert b"private" not in saved

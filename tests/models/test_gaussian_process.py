@@ -1,6 +1,7 @@
 """The process against scikit-learn's exact one, and against brute force."""
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
@@ -100,3 +101,15 @@ def test_a_wide_table_is_projected():
     assert len(model.length_scales_) == 100
     assert is_finite_and_ordered(model.predict_quantiles(rows))
     assert model.score(rows[300:], target[300:]) > 0.5
+
+
+def test_copies_with_fresh_identifiers_do_not_hide_the_noise():
+    (X, y), (new, truth) = linear_data(200), linear_data(1000, seed=1)
+    ids = [f"row {i}" for i in range(1000)]
+    twice = pd.DataFrame(np.tile(X, (2, 1)), columns=list("abc")).assign(id=ids[:400])
+    new = pd.DataFrame(new, columns=list("abc")).assign(id=ids)
+    model = qe.GaussianProcessQuantileRegressor(random_state=0)
+    once = model.fit(twice[:200], y).score(new, truth)
+    with pytest.warns(UserWarning, match="copies"):
+        model.fit(twice, np.tile(y, 2))
+    assert model.score(new, truth) > once - 0.01
