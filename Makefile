@@ -8,9 +8,9 @@ BIN = $(VENV)/bin
 OLDEST ?= .venv-oldest
 FLOORS = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg) pandas==2.2.2
 TEST_ENV = OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive MPLBACKEND=agg
-QUICK_TESTS = tests/aggregators tests/conformal tests/hub tests/models tests/tables \
-	tests/nn/test_callbacks.py tests/stacking/test_presets.py \
-	tests/estimator/test_contract.py tests/test_distribution.py
+QUICK_TESTS = tests/aggregators tests/conformal tests/hub tests/tables \
+	tests/estimator/test_contract.py tests/models/test_gaussian_process.py \
+	tests/nn/test_callbacks.py tests/stacking/test_self_check.py tests/test_distribution.py
 
 .PHONY: demo test test-oldest doc benchmark-env
 
@@ -27,8 +27,8 @@ test: $(VENV)/extra-test
 # Each dependency at the oldest version that setup.cfg allows.
 test-oldest:
 	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
-	$(OLDEST)/bin/python -m pip install --quiet $(FLOORS) polars pyarrow pytest pytest-xdist \
-		quantile-forest scoringrules
+	$(OLDEST)/bin/python -m pip install --quiet $(FLOORS) \
+		matplotlib polars pyarrow pytest pytest-xdist quantile-forest scoringrules
 	$(TEST_ENV) $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(QUICK_TESTS)
 
 doc: $(VENV)/extra-doc

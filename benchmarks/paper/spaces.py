@@ -88,8 +88,11 @@ def aggregators(head: str) -> dict[str, tuple[Any, Space]]:
             n_copies=1,
             learning_rate=0.015,
             balance_rows=False,
+            initial_weights="equal",
         )
-        shared = qe.GlobalAggregator(granularity=grain, n_copies=1)
+        shared = qe.GlobalAggregator(
+            granularity=grain, n_copies=1, initial_weights="equal"
+        )
         models[name] = (
             (local, PENALTY | LAYERS) if scope == "local" else (shared, PENALTY)
         )
