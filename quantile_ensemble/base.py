@@ -1,6 +1,8 @@
 """The contract that all the estimators share."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, ClassVar, NamedTuple, Self
@@ -13,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 from quantile_ensemble._estimator import formats
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.forecast_checks import check_forecasts
+from quantile_ensemble._estimator.median import describe_false_median
 from quantile_ensemble._estimator.parallel import one_blas_thread
 from quantile_ensemble._estimator.parameters import (
     Auto,
@@ -24,6 +27,7 @@ from quantile_ensemble._estimator.parameters import (
     check_within_bounds,
 )
 from quantile_ensemble._estimator.rows import Predictor, check_rows, predict_in_sample
+from quantile_ensemble._estimator.shift import TrainingSummary
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
@@ -39,6 +43,7 @@ from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._tables.vectors import check_pairing, check_vector
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
+from quantile_ensemble._warnings import is_nested, nested, warn_user
 from quantile_ensemble.distribution import QuantileDistribution
 
 __all__ = ["BaseQuantileRegressor"]
@@ -121,7 +126,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         self
             The fitted model.
         """
-        self._fit_prepared(self._read(X, y, sample_weight, groups))
+        self._fit_outermost(self._read(X, y, sample_weight, groups))
         return self
 
     def predict_quantiles(self, X: Table, quantiles: Any = None) -> FloatArray:
@@ -155,7 +160,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             With ``mean``, ``std``, ``cdf``, ``ppf`` and more, for all the rows at once.
         """
         table, postprocessor = check_rows(self, X), self._postprocessor()
-        predictor = self._predictor(table, postprocessor.shape.knots, finite=True)
+        predictor = self._checked_predictor(table, postprocessor.shape.knots, True)
         return postprocessor.distribution(predictor)
 
     def predict(self, X: Table, quantiles: Any = None) -> FloatArray:
@@ -172,12 +177,17 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         -------
         ndarray of shape (n_samples,) or (n_samples, n_levels)
             By default the median, or the level of a model fitted to a single one.
+            If no fitted level is near 0.5, the median is interpolated, with a warning
+            if that was wrong on the training rows.
         """
         if quantiles is not None:
             return self.predict_quantiles(X, quantiles)
         check_is_fitted(self)
         level = 0.5 if len(self.quantiles_) > 1 else None
-        return self.predict_quantiles(X, level)[:, 0]
+        median = self.predict_quantiles(X, level)[:, 0]
+        if (problem := getattr(self, "_false_median_", None)) and not is_nested():
+            warn_user(problem)
+        return median
 
     def predict_interval(self, X: Table, coverage: float = 0.8) -> FloatArray:
         """Predict the central interval.
@@ -324,13 +334,30 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             return False
         return self.merge_duplicates
 
+    def _fit_outermost(self, data: Data) -> None:
+        """Fit on a user's table, and keep what predictions need in order to warn."""
+        self._fit_prepared(data)
+        if is_nested():
+            return
+        with self._fitting():
+            self._training_ = TrainingSummary.of(data, self._traits())
+            if not self._postprocessor_.answers_every_level:
+                self._false_median_ = describe_false_median(
+                    lambda X: self._predict(X, 0.5, True)[:, 0], data, self.quantiles_
+                )
+
     def _fit_prepared(self, data: Data, folds: list[Split] | None = None) -> FitResult:
         """Fit on a table that has been read. This is a meta-estimator's one entry."""
+        with self._fitting():
+            self._start_fit(data)
+            held_out = self._fit(replace(data, folds=folds), self._generator())
+            return self._end_fit(data, held_out)
+
+    @contextmanager
+    def _fitting(self) -> Iterator[None]:
         try:
-            with one_blas_thread():
-                self._start_fit(data)
-                held_out = self._fit(replace(data, folds=folds), self._generator())
-                return self._end_fit(data, held_out)
+            with one_blas_thread(), nested():
+                yield
         except BaseException:
             self._reset()
             raise
@@ -358,8 +385,15 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     def _predict(self, X: Table, quantiles: Any, finite: bool) -> FloatArray:
         table = check_rows(self, X)
         asked = self.quantiles_ if quantiles is None else check_levels(quantiles)
-        predictor = self._predictor(table, distinct(asked)[0], finite)
+        predictor = self._checked_predictor(table, distinct(asked)[0], finite)
         return self._postprocessor().quantiles(predictor, asked)
+
+    def _checked_predictor(
+        self, X: TypedTable, levels: FloatArray, finite: bool
+    ) -> Predictor:
+        # Parts of other estimators, and models saved by earlier versions, have none.
+        training = getattr(self, "_training_", None)
+        return self._predictor(X, levels, finite)._replace(training=training)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -8,12 +8,14 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from quantile_ensemble._estimator.parallel import run_in_threads
 from quantile_ensemble._estimator.parameters import check_within_bounds
+from quantile_ensemble._estimator.shift import TrainingSummary
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._tables.containers import check_table, column_names
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.reading import read_more
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
+from quantile_ensemble._warnings import ShiftWarning, is_nested, nested, warn_user
 
 _CHUNK_CELLS = 2**18
 _MIN_ROW_CELLS = 32
@@ -26,6 +28,8 @@ class Predictor(NamedTuple):
     predict: Callable[[TypedTable, FloatArray], FloatArray]
     n_fitted_levels: int
     n_threads: int | None = None
+    # If this is given, rows that are unlike it raise a warning.
+    training: TrainingSummary | None = None
 
     def run(
         self,
@@ -35,12 +39,18 @@ class Predictor(NamedTuple):
     ) -> FloatArray:
         """Predict chunk by chunk. ``finish`` turns each into ``width`` columns."""
         result = np.empty((self.X.shape[0], width or len(levels)))
+        training, counts = None if is_nested() else self.training, []
 
         def fill(rows: Rows, chunk: TypedTable) -> None:
-            result[rows] = finish(self.predict(chunk, levels))
+            with nested():
+                result[rows] = finish(self.predict(chunk, levels))
+            if training:  # Only now, so that the chunk is not parsed twice.
+                counts.append(training.count(chunk))
 
         row_size = max(len(levels), result.shape[1], self.n_fitted_levels)
         run_in_threads(fill, chunks(self.X, row_size), self.n_threads)
+        if training and (shift := training.describe_shift(np.sum(counts, 0), self.X)):
+            warn_user(shift, category=ShiftWarning)
         return result
 
 

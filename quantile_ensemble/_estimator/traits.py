@@ -1,8 +1,9 @@
 """The one record of what a model can do."""
 
 import sys
-from collections.abc import Container
+from collections.abc import Container, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 ANY_FOLD_COUNT = range(2, sys.maxsize)
 
@@ -52,3 +53,10 @@ class Traits:
     answers_every_level: bool = False
     """Whether each level that a user asks for comes from ``_predict_levels``. If not,
     a level that was not fitted is read off the predicted distribution."""
+
+    drifting_columns: Sequence[Any] | slice = ()
+    """The columns that are expected to change after the fit, and so never raise a
+    ``ShiftWarning``: their names or positions, or a slice of the positions."""
+
+    checks_ranges: bool = True
+    """Whether numbers and dates outside the training range raise a ``ShiftWarning``."""

@@ -1,0 +1,199 @@
+"""Notice rows that are unlike those of training.
+
+A cell is *unusual* if it is missing, a new category, or past a near limit. A column has
+shifted if a call has far more unusual cells than training allows, or if a cell is past
+a far limit.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+from scipy.special import rel_entr
+
+from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._maths.ranges import both_limits, date_limits, number_limits
+from quantile_ensemble._tables.containers import column_position
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.kinds.base import Empty
+from quantile_ensemble._tables.kinds.categories import Categories
+from quantile_ensemble._tables.schema import Schema
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import FloatArray, Rows
+
+# The first axis of the counts. New categories have the codes above the known ones.
+_MISSING, _BELOW, _ABOVE, _FAR_BELOW, _FAR_ABOVE = range(5)
+# A log-likelihood ratio that chance reaches about once in a million tests.
+_EVIDENCE = 13
+# A shift must also matter: this many times the training share, and this much more.
+_LEAST_FACTOR, _LEAST_SHARE = 2, 0.01
+# With more missing values than this in training, the model has learned what they mean.
+_NEARLY_COMPLETE = 0.05
+_UPPER_LIMITS = {"number": number_limits, "time": number_limits, "date": date_limits}
+_MAX_NAMED_COLUMNS = 5
+_ADVICE = {
+    "missing": "Restore the missing values, or fit without the column.",
+    "label": (
+        "Check the spelling of the categories. If new ones are expected, pass the "
+        "column as `groups` to fit, or fit without it."
+    ),
+    "number": "Check the units, or fit on rows that cover the new range.",
+    "date": (
+        "For other dates, fit on rows that cover them, or use QuantileTracker to "
+        "follow the drift."
+    ),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class TrainingSummary:
+    """A few numbers for each column, which say what new rows may look like."""
+
+    limits: FloatArray  # Below, above, far below and far above.
+    # The expected shares of missing, low and high cells. 1 switches a test off.
+    shares: FloatArray
+    n_rows: int
+    # What a row counts for: less than 1 if its whole group shares its value.
+    row_weights: FloatArray
+
+    @classmethod
+    def of(cls, data: Data, traits: Traits) -> Self | None:
+        """Summarize the training rows, unless there is nothing to check later."""
+        schema, values = data.X.schema, data.X.parsed
+        if values is None:  # A sparse table that only other people's models read.
+            return None
+        n_rows, n_columns = values.shape
+        limits = np.tile([[-np.inf], [np.inf]], (2, n_columns))
+        shares, row_weights = np.ones((3, n_columns)), np.ones(n_columns)
+        labels = np.arange(n_rows) if data.groups is None else data.groups
+        _, first, groups = np.unique(labels, return_index=True, return_inverse=True)
+
+        for position in _checked_columns(schema, traits):
+            reader, column = schema.readers[position], values[:, position]
+            if (missing := np.isnan(column).mean()) <= _NEARLY_COMPLETE:
+                shares[_MISSING, position] = missing
+            if np.array_equal(column, column[first[groups]], equal_nan=True):
+                row_weights[position] = len(first) / n_rows
+            finite = column[np.isfinite(column)]
+            if isinstance(reader, Categories):
+                limits[1, position] = len(reader.categories) - 0.5
+                shares[_ABOVE, position] = _share_of_new(reader, column, groups)
+            elif reader.kind in _UPPER_LIMITS and traits.checks_ranges and len(finite):
+                low, high = both_limits(_UPPER_LIMITS[reader.kind], finite)
+                limits[:, position] = low.near, high.near, low.far, high.far
+                shares[_BELOW, position] = np.mean(column < low.near)
+                shares[_ABOVE, position] = np.mean(column > high.near)
+        return cls(limits, shares, n_rows, row_weights) if shares.min() < 1 else None
+
+    def count(self, X: TypedTable) -> FloatArray:
+        """Count each column's unusual cells in a chunk that was just predicted.
+
+        A cell past a far limit also counts by its distance, as 1 at that limit.
+        """
+        values = self._read(X) if X.parsed is None else X.parsed
+        low, high = self.limits[:2]
+        counts = np.zeros((5, X.shape[1]))
+        odd = np.flatnonzero(~((low <= values) & (values <= high)).all(axis=0))
+        if len(odd):
+            values, limits = values[:, odd], self.limits[:, None, odd]
+            cells = [np.isnan(values), values < low[odd], values > high[odd]]
+            counts[:_FAR_BELOW, odd] = np.count_nonzero(cells, axis=1)
+            with np.errstate(all="ignore"):
+                distance = (values - limits[:2]) / (limits[2:] - limits[:2])
+                counts[_FAR_BELOW:, odd] = distance.sum(axis=1, where=distance > 1)
+        return counts
+
+    def describe_shift(self, counts: FloatArray, X: TypedTable) -> str | None:
+        """Return the warning for a call's counts, if they call for one."""
+        if not counts.any():
+            return None
+        shares = counts[:_FAR_BELOW] / X.shape[0]
+        is_shifted = shares > _LEAST_FACTOR * self.shares + _LEAST_SHARE
+        if is_shifted.any():
+            evidence = _log_likelihood_ratio(
+                self.shares, self.n_rows, shares, X.shape[0]
+            )
+            is_shifted &= self.row_weights * evidence > _EVIDENCE
+        # Among many times the training rows, a few outliers are to be expected.
+        is_shifted[_BELOW:] |= counts[_FAR_BELOW:] > X.shape[0] / self.n_rows
+        return _message(X.schema, is_shifted, shares) if is_shifted.any() else None
+
+    def _read(self, X: TypedTable) -> FloatArray:
+        """Read the checked columns of rows that the model took as they were given."""
+        pairs = zip(X.schema.readers, self.shares.min(axis=0) < 1, strict=True)
+        readers = tuple(reader if checked else Empty() for reader, checked in pairs)
+        try:
+            return replace(X.schema, readers=readers).read(X.raw, [])
+        except Exception:  # The model could use these cells, so they are no error.
+            return np.empty((0, X.shape[1]))
+
+
+def _checked_columns(schema: Schema, traits: Traits) -> list[int]:
+    """List the columns that are used, and that the model does not expect to drift."""
+    drifting, names = traits.drifting_columns, schema.columns
+    if isinstance(drifting, slice):
+        exempt: set[int | None] = set(range(len(names))[drifting])
+    else:
+        exempt = {column_position(column, names) for column in drifting}
+    return [
+        position
+        for position, reader in enumerate(schema.readers)
+        if position not in exempt and reader.kind not in ("empty", "identifier")
+    ]
+
+
+def _share_of_new(reader: Categories, column: FloatArray, groups: Rows) -> float:
+    """Return the share of rows whose category would be new without their group.
+
+    With a group for each row, this is the estimate of Good and Turing.
+    """
+    is_known = column < len(reader.categories)
+    codes, groups = column[is_known].astype(np.intp), groups[is_known]
+    _, pair, in_group = np.unique(
+        codes * len(column) + groups, return_inverse=True, return_counts=True
+    )
+    elsewhere = np.bincount(codes)[codes] - in_group[pair]
+    n_new = np.sum(elsewhere < reader.min_rows) + np.sum(~is_known & ~np.isnan(column))
+    return float(n_new / len(column))
+
+
+def _log_likelihood_ratio(a: FloatArray, n: int, b: FloatArray, m: int) -> FloatArray:
+    """Return half the G statistic for a share a of n rows, and b of m rows."""
+    pooled = (n * a + m * b) / (n + m)
+
+    def divergence(share: FloatArray) -> FloatArray:
+        return rel_entr(share, pooled) + rel_entr(1 - share, 1 - pooled)
+
+    return n * divergence(a) + m * divergence(b)
+
+
+def _message(schema: Schema, is_shifted: np.ndarray, shares: FloatArray) -> str:
+    # It quotes no cell, so that Python shows it once for a loop over single rows.
+    columns = np.flatnonzero(is_shifted.any(axis=0))
+    columns = columns[np.argsort(-(shares * is_shifted).sum(0)[columns], kind="stable")]
+    findings, advice = [], {}
+    for position in columns[:_MAX_NAMED_COLUMNS]:
+        for test in np.flatnonzero(is_shifted[:, position]).tolist():
+            topic, finding = _finding(schema.readers[position].kind, test)
+            share = shares[test, position]
+            rows = f"{share:.0%}" if share >= 0.01 else "under 1%"
+            name = schema.columns[position]
+            findings.append(f"Column {name!r} {finding} in {rows} of the rows.")
+            advice[topic] = _ADVICE[topic]
+    if (n_more := len(columns) - _MAX_NAMED_COLUMNS) > 0:
+        findings.append(f"{n_more} more of the columns shifted too.")
+    problem = "X is unlike the training rows, so intervals may cover far too little."
+    return " ".join([problem, *findings, *advice.values()])
+
+
+def _finding(kind: str, test: int) -> tuple[str, str]:
+    """Return the topic of the advice, and what was seen."""
+    if test == _MISSING:
+        return "missing", "was complete or nearly so in fit, but is missing"
+    if kind == "date":
+        side = "later than the last" if test == _ABOVE else "earlier than the first"
+        return "date", f"is outside its range in fit, {side} date,"
+    if kind in _UPPER_LIMITS:
+        side = "above" if test == _ABOVE else "below"
+        return "number", f"is well {side} its range in fit"
+    return "label", "holds new categories"
