@@ -16,7 +16,7 @@ _LEAST_FAR_MARGIN = 4
 # A Pareto tail of index γ grows by exp(7γ) from one in 1,000 to one in a million.
 _TAIL_GROWTH = 7
 # The far margin grows by exp(this / n), since n values say little of a tail.
-_FEW_VALUES = 20
+_FEW_VALUES = 40
 _FLOAT32_ROUNDING = 2e-7
 # The stretch that shows whether dates stop abruptly, and the far margin in its units.
 _LAST_ROWS, _LAST_DATES, _LAST_STRETCHES = 20, 4, 4
