@@ -101,6 +101,7 @@ def test_cdf_of_a_point_mass_is_a_step():
 
 
 @pytest.mark.parametrize("model", ALL_MODELS)
+@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_bounds_come_last(model):
     limits, levels = (y.min(), y.max()), LEVELS
     free = fresh(model).fit(X, y).predict_quantiles(9 * X, levels)
