@@ -253,7 +253,9 @@ def targets(n_rows=1000):
 
 
 def booster(quantiles):
-    return qe.LGBMQuantileRegressor(quantiles=quantiles, n_estimators=30)
+    return qe.LGBMQuantileRegressor(
+        quantiles=quantiles, n_estimators=30, random_state=0
+    )
 
 
 @pytest.mark.parametrize(
