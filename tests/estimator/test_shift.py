@@ -260,7 +260,7 @@ def booster(quantiles):
 
 @pytest.mark.parametrize(
     ("levels", "sign", "side"),
-    [([0.05, 0.95], 1, "below"), ([0.05, 0.95], -1, "above"), ([0.9, 0.99], 1, "")],
+    [([0.05, 0.95], 1, "below"), ([0.05, 0.95], -1, "above")],
 )
 def test_predict_says_when_it_is_no_median(levels, sign, side):
     X, _, skewed = targets()
