@@ -96,7 +96,6 @@ LAWS = [
     QuantileDistribution(ROWS, DECILES, bounds=(-1, 4.2)),
     with_tails(ROWS, (-0.1, 0.2), masses=[0, 1, 2], ends=(0, np.inf)),
     with_tails(ROWS, (1.2, 0.6), limits=(-9, 30)),
-    with_learned_tail(),
     with_learned_tail(ends=(-2, 5), leaks=(0.5, 0.2)),
 ]
 

@@ -84,7 +84,7 @@ def fit_point_masses(
     snapped = pooled._replace(q=near.snap(pooled.q))
     # One new row in n breaks the record of n targets, on each side.
     records = snapped.mean((snapped.q < y.min()) | (snapped.q > y.max())).mean()
-    if records * len(y) < _MAX_RECORDS and _has_mean(snapped, y, weight):
+    if records * len(y) < _MAX_RECORDS and _has_mean(snapped, y, weight, seen.levels):
         return near
     return min(
         near,
@@ -93,7 +93,9 @@ def fit_point_masses(
     )
 
 
-def _has_mean(pooled: Forecasts, y: FloatArray, weight: FloatArray) -> bool:
+def _has_mean(
+    pooled: Forecasts, y: FloatArray, weight: FloatArray, levels: FloatArray
+) -> bool:
     """Tell whether the forecasts' mean is the target's, to two standard errors."""
 
     def mean_and_variance(values: FloatArray, weight: FloatArray) -> FloatArray:
@@ -103,6 +105,9 @@ def _has_mean(pooled: Forecasts, y: FloatArray, weight: FloatArray) -> bool:
 
     mean, variance = mean_and_variance(y, weight)
     said, own_variance = mean_and_variance(pooled.q.mean(axis=1), pooled.weights)
+    low, high = empirical_quantiles(y, levels[[0, -1]], weight)
+    if low == high and min(low, mean) <= said <= max(low, mean):
+        return True  # Events that are rarer than the outer levels belong to the tails.
     # A few absurd forecasts must not excuse themselves by their own variance.
     own_variance = min(own_variance, variance * len(y) / len(pooled.y))
     return bool((said - mean) ** 2 <= 4 * max(variance, own_variance))

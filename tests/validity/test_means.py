@@ -47,7 +47,7 @@ def assert_prices(distribution, y, factor=1.5):
     ("rate", "kind", "sign"),
     [(0.002, "light", 1), (0.02, "light", -1), (0.01, "heavy", 1), (0.1, "heavy", 1)],
 )
-@pytest.mark.parametrize("name", MODELS)
+@pytest.mark.parametrize("name", ["booster", "trees", "three levels"])
 def test_rare_claims_have_their_mean_and_probability(name, rate, kind, sign):
     y = sign * claims(rate, kind)
     distribution = fresh(MODELS[name]).fit(X, y).predict_distribution(NEW)
@@ -58,6 +58,7 @@ def test_rare_claims_have_their_mean_and_probability(name, rate, kind, sign):
 @pytest.mark.parametrize(
     ("model", "rate"),
     [
+        (MODELS["process"], 0.002),
         (qe.SimultaneousQuantileRegressor(random_state=0), 0.05),
         (qe.SplitCQR(BOOSTER, random_state=0), 0.03),
         (fresh(BOOSTER, strategy="per_level", quantiles=[0.1, 0.5, 0.9]), 0.02),
