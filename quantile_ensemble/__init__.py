@@ -9,7 +9,7 @@ from quantile_ensemble._interop.predicting import (
     predict_distribution,
     predict_quantiles,
 )
-from quantile_ensemble._warnings import ShiftWarning as ShiftWarning
+from quantile_ensemble._warnings import ShiftWarning
 from quantile_ensemble.aggregators._baselines import (
     AverageAggregator,
     LinearPoolAggregator,
@@ -66,6 +66,7 @@ __all__ = [
     "QuantileDistribution",
     "QuantileTracker",
     "RandomForestQuantileRegressor",
+    "ShiftWarning",
     "SimultaneousQuantileRegressor",
     "SplitCQR",
     "StackingQuantileRegressor",

@@ -14,6 +14,7 @@ from threadpoolctl import ThreadpoolController
 from tqdm import tqdm
 
 from quantile_ensemble._estimator.cancellation import Cancellation
+from quantile_ensemble._warnings import nested
 
 T = TypeVar("T")
 
@@ -97,5 +98,5 @@ def _blas() -> ThreadpoolController:
 
 
 def _run_task(function: Callable[..., T], *arguments: Any) -> T:
-    with one_blas_thread():
+    with one_blas_thread(), nested():
         return function(*arguments)

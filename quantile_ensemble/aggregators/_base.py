@@ -9,6 +9,7 @@ from sklearn.utils import Tags
 
 from quantile_ensemble._estimator.parameters import Count
 from quantile_ensemble._estimator.rows import predict_in_sample
+from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._tables.data import Data
@@ -30,6 +31,11 @@ class Aggregator(BaseQuantileRegressor):
     """
 
     n_models: Count | None = None
+
+    def _traits(self) -> Traits:
+        # Forecasts move with the target, and may be absent.
+        n_forecasts = self.n_models and self.n_models * len(self._levels_to_fit())
+        return Traits(drifting_columns=slice(n_forecasts))
 
     def _check_parameters(self) -> None:
         super()._check_parameters()

@@ -1,6 +1,6 @@
 """Aggregators that learn nothing."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -44,7 +44,7 @@ class StaticAggregator(Aggregator):
         return super().fit(X, y, sample_weight, groups)
 
     def _traits(self) -> Traits:
-        return Traits(learns_shape=False)
+        return replace(super()._traits(), learns_shape=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

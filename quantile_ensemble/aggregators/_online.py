@@ -1,6 +1,6 @@
 """Weights from recent skill, which are updated as outcomes arrive."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -105,7 +105,7 @@ class OnlineAggregator(Aggregator):
         return self
 
     def _traits(self) -> Traits:
-        return Traits(learns_shape=False, merges_duplicates=False)
+        return replace(super()._traits(), learns_shape=False, merges_duplicates=False)
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator

@@ -1,6 +1,6 @@
 """Quantile regression averaging, on the forecasts or on their principal components."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from sklearn.utils import Tags
@@ -59,7 +59,7 @@ class QRAAggregator(Aggregator):
     n_jobs: Jobs = None
 
     def _traits(self) -> Traits:
-        return Traits(snaps_to_point_masses=False)
+        return replace(super()._traits(), snaps_to_point_masses=False)
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -1,12 +1,13 @@
 """Split conformalized quantile regression."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Count, Function, OpenUnit
+from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import fit_part
 from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
 from quantile_ensemble._maths.forecasts import Forecasts
@@ -68,6 +69,9 @@ class SplitCQR(ConformalRegressor):
 
     def _density_ratio(self) -> Any:
         return self.density_ratio
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), checks_ranges=self.density_ratio is None)
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
         is_weighted = data.sample_weight is not None and data.counts is None

@@ -114,7 +114,11 @@ class QuantileTracker(Wrapper):
 
     def _traits(self) -> Traits:
         is_stream = learns_nothing(self._configured())
-        return replace(super()._traits(), merges_duplicates=not is_stream)
+        return replace(
+            super()._traits(),
+            merges_duplicates=not is_stream,
+            drifting_columns=slice(None),
+        )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         model = ready_to_fit(self._configured(), rng, n_jobs=1)

@@ -65,6 +65,7 @@ class Wrapper(MetaRegressor):
         return replace(
             super()._traits(),
             reads_columns=traits_of(self._configured()).reads_columns,
+            drifting_columns=traits_of(self._configured()).drifting_columns,
             # Moving a calibrated quantile onto a point mass could move it inward.
             snaps_to_point_masses=False,
         )

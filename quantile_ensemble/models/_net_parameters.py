@@ -94,7 +94,7 @@ class NonCrossingParameters:
         data = model._read(X, y, sample_weight, groups)
         if X_unlabeled is not None and not self.crossing_penalty:
             raise ValueError("X_unlabeled has no effect unless crossing_penalty > 0.")
-        model._fit_prepared(replace(data, unlabeled=X_unlabeled))
+        model._fit_outermost(replace(data, unlabeled=X_unlabeled))
         return self
 
 

@@ -13,6 +13,7 @@ from quantile_ensemble._interop.predicting import finite_quantiles
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
+from quantile_ensemble._warnings import nested
 
 
 class Plan(NamedTuple):
@@ -98,7 +99,7 @@ def forecast(
     name: str, model: Estimator, X: TypedTable, levels: FloatArray
 ) -> FloatArray:
     """Return a model's quantiles, and refuse any that cannot be combined."""
-    with name_errors(name):
+    with name_errors(name), nested():
         q = finite_quantiles(model, X, levels)
         if q.shape != (expected := (X.shape[0], len(levels))):
             raise ValueError(f"its quantiles have shape {q.shape}, not {expected}.")

@@ -123,6 +123,8 @@ def public_items():
     for path in filter(present.__contains__, PUBLIC_MODULES):
         module = import_module(f"quantile_ensemble{path}")
         for name in module.__all__:
+            if name.endswith("Warning"):  # It has no arguments or methods of its own.
+                continue
             item = items[f"{path}.{name}"] = getattr(module, name)
             for method in dir(item) if inspect.isclass(item) else []:
                 if not method.startswith(("_", "set_")):

@@ -4,6 +4,7 @@ import pickle
 import warnings
 from dataclasses import dataclass
 
+import joblib
 import numpy as np
 import pandas as pd
 import pytest
@@ -11,13 +12,15 @@ from scipy import sparse
 from sklearn.compose import make_column_transformer
 from sklearn.frozen import FrozenEstimator
 from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV, KFold
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 import quantile_ensemble as qe
 from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.base import BaseQuantileRegressor
-from tests.helpers import LEVELS, fresh, linear_data, small_stack
+from tests.helpers import ALL_MODELS, LEVELS, fresh, linear_data, small_stack
 
 TREES = qe.ExtraTreesQuantileRegressor(n_estimators=5, quantiles=LEVELS, random_state=0)
 
@@ -244,6 +247,45 @@ def test_a_saved_model_warns_and_its_summary_is_small():
     saved = pickle.dumps(model._training_)
     assert len(saved) < 1000
     assert not any(number.tobytes() in saved for number in X["number"].to_numpy())
+
+
+@pytest.mark.parametrize("model", ALL_MODELS)
+def test_every_model_warns_unless_drift_is_its_purpose(model):
+    X, y = linear_data()
+    model = fresh(model).fit(X, y)
+    if isinstance(model, Aggregator | qe.QuantileTracker):
+        model.predict(X + 100)
+    else:
+        warning_of(model.predict, X + 100)
+
+
+def test_an_aggregators_features_are_checked_and_its_wrapped_forecasts_are_not():
+    X, y = linear_data(400)
+    X = np.c_[y[:, None] + [-1, 0, 1], X[:, 1]]
+    aggregator = qe.AverageAggregator(n_models=1, quantiles=LEVELS)
+    for model in (aggregator, qe.SplitCQR(aggregator)):
+        message = warning_of(model.fit(X, y).predict, X + 100)
+        assert message.count("Column") == message.count("Column 3") == 1
+
+
+def test_a_density_ratio_expects_new_ranges_but_no_gaps():
+    X, y = linear_data(400)
+    model = qe.SplitCQR(TREES, density_ratio=lambda X: np.ones(len(X))).fit(X, y)
+    model.predict(X + 100)
+    warning_of(model.predict, X * [1, 1, np.nan])
+
+
+def test_a_frozen_model_is_silent_while_it_is_tracked():
+    X, y = linear_data()
+    tracker = qe.QuantileTracker(FrozenEstimator(fresh(TREES).fit(X, y))).fit(X, y)
+    tracker.partial_fit(X + 100, y).predict(X + 100)
+
+
+def test_folds_in_other_threads_are_silent():
+    X, y = np.arange(200.0)[:, None], np.arange(200.0)
+    search = GridSearchCV(TREES, {"n_estimators": [2]}, cv=2, error_score="raise")
+    with joblib.parallel_config(backend="threading"):
+        qe.CQRCVPlus(search, cv=KFold(2), n_jobs=2).fit(X, y)
 
 
 def targets(n_rows=1000):

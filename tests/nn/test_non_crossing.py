@@ -95,6 +95,7 @@ def test_loss_is_pinball_plus_the_mean_over_pairs(adaptive, margin):
     "model",
     [qe.DeepQuantileRegressor(random_state=0, **TINY_NET), *LEARNED_AGGREGATORS],
 )
+@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_every_strategy_takes_effect(model):
     X, y = linear_data()
     if "n_models" in model.get_params():
@@ -124,6 +125,7 @@ def test_every_strategy_takes_effect(model):
     assert len({q.tobytes() for q in results}) >= len(strategies) - 2
 
 
+@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_the_penalty_reaches_unlabeled_rows():
     X, y = linear_data()
     far = np.random.default_rng(1).normal(scale=5, size=(200, 3))

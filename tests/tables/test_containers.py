@@ -58,6 +58,7 @@ def messy_table(n_rows=150, seed=0):
 
 
 @pytest.mark.parametrize("model", TABLE_MODELS)
+@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_messy_frame(model):
     (train, target), (test, truth) = messy_table(), messy_table(seed=1)
     before = train.copy()
@@ -118,6 +119,7 @@ def test_a_category_is_read_by_value_whatever_its_type():
 
 @pytest.mark.parametrize("cells", [X[:, 0], pd.date_range("2020", periods=len(y)).date])
 @pytest.mark.parametrize("marked_row", [0, -1], ids=["in fit", "first at prediction"])
+@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_markers_in_text_count_as_missing(cells, marked_row):
     text, clean = pd.Series(cells).astype(str), pd.Series(cells, copy=True)
     text.iloc[marked_row], clean.iloc[marked_row] = "?", None
@@ -125,6 +127,7 @@ def test_markers_in_text_count_as_missing(cells, marked_row):
     assert_allclose(*(fresh(TREES).fit(t[:99], y[:99]).predict(t) for t in tables))
 
 
+@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_weekdays_and_missingness_are_learned():
     days = [[datetime.date(2024, 1, 1) + datetime.timedelta(i)] for i in range(140)]
     is_sunday = np.array([day.weekday() == 6 for [day] in days], dtype=float)
