@@ -24,6 +24,7 @@ from quantile_ensemble._maths.levels import (
     extend_finite,
 )
 from quantile_ensemble._maths.order_statistics import outer_rank, rows_needed
+from quantile_ensemble._maths.point_masses import find_point_masses
 from quantile_ensemble._postprocessing import Postprocessor
 from quantile_ensemble._preprocessing.outliers import RobustScale
 from quantile_ensemble._tables.data import Data
@@ -56,6 +57,8 @@ class ConformalRegressor(Wrapper):
     conformity: Conformity = "scaled"
     strata: Columns | Function | None = None
 
+    _has_point_masses_ = False
+
     def _density_ratio(self) -> Any:
         return None
 
@@ -83,6 +86,7 @@ class ConformalRegressor(Wrapper):
     def _calibrate(
         self, data: Data, folds: Sequence[Split], fits: Sequence[Fit]
     ) -> Forecasts | None:
+        self._has_point_masses_ = len(find_point_masses(data.y, data.weight)) > 0
         self._models_ = [fit.model for fit in fits]
         held_out = [
             Forecasts(data.y[test], fit.forecasts, self.quantiles_, data.weight[test])
@@ -141,6 +145,8 @@ class ConformalRegressor(Wrapper):
     def _knots(self) -> FloatArray:
         """Return the levels that a predicted distribution runs through."""
         far = FAR_LEVELS[outer_rank(FAR_LEVELS, self.n_calibration_) > 0]
+        if self._has_point_masses_:
+            far = far[:0]  # Scaled to rows of no width, they would inflate the mean.
         return add_half_percents(add_levels(add_levels(self.quantiles_), far))
 
     def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
