@@ -26,7 +26,7 @@ _MISSING, _BELOW, _ABOVE, _FAR_BELOW, _FAR_ABOVE = range(5)
 # A log-likelihood ratio that chance reaches about once in a million tests.
 _EVIDENCE = 13
 # A shift must also matter: this many times the training share, and this much more.
-_LEAST_FACTOR, _LEAST_SHARE = 2, 0.01
+_MIN_FACTOR, _MIN_SHARE = 2, 0.01
 # With more missing values than this in training, the model has learned what they mean.
 _NEARLY_COMPLETE = 0.05
 _UPPER_LIMITS = {"number": number_limits, "time": number_limits, "date": date_limits}
@@ -108,7 +108,7 @@ class TrainingSummary:
         if not counts.any():
             return None
         shares = counts[:_FAR_BELOW] / X.shape[0]
-        is_shifted = shares > _LEAST_FACTOR * self.shares + _LEAST_SHARE
+        is_shifted = shares > _MIN_FACTOR * self.shares + _MIN_SHARE
         if is_shifted.any():
             evidence = _log_likelihood_ratio(
                 self.shares, self.n_rows, shares, X.shape[0]

@@ -22,6 +22,7 @@ from quantile_ensemble._preprocessing.outliers import (
     clip_extreme_forecasts,
     drop_rounding_noise,
 )
+from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows, Split, Table
 from quantile_ensemble.aggregators import _missing
@@ -270,7 +271,7 @@ class GatedAggregator(LayerParameters, LearnedAggregator):
     def _build(
         self, n_copies: int, start: FloatArray, n_inputs: int, rng: np.random.Generator
     ) -> nn.Module:
-        gate = make_mlp(self, n_copies, n_inputs, rng)
+        gate = make_mlp(self, n_copies, n_inputs, draw_seed(rng))
         # This shrinks toward global weights. The local logits start at zero as well, so
         # no gradient ever reaches such a copy's gate.
         gate.zero_copies(_GLOBAL_COPIES_IN_FIVE * (gate.n_copies // 5))

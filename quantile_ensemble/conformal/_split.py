@@ -41,8 +41,8 @@ class SplitCQR(ConformalRegressor):
         The share or the number of rows to calibrate on. None means a quarter, or up to
         half if the levels need that. A ``FrozenEstimator`` is calibrated on all rows.
     density_ratio : callable, default=None
-        A function of X: the density of the rows to come over that of the training rows,
-        up to a factor. The guarantee then holds for the rows to come.
+        A function of X: the density of the test rows over that of the training rows,
+        up to a factor. The guarantee then holds under this covariate shift.
     %(bounds)s
     %(merge_duplicates)s
     %(random_state)s
@@ -143,11 +143,11 @@ def _check_shift(ratios: FloatArray) -> None:
     if not ratios.any():
         raise ValueError(
             "density_ratio is zero on all the calibration rows, so they tell nothing "
-            "of the rows to come."
+            "of the test rows."
         )
     if (n_rows := effective_rows(ratios)) < min(_USUAL_ROWS, len(ratios) / 2):
         warn_user(
             f"density_ratio leaves an effective sample of {n_rows} of the "
             f"{len(ratios)} calibration rows, so the bounds are erratic or infinite. "
-            "Calibrate on more rows like those to come."
+            "Calibrate on more rows like the test rows."
         )

@@ -78,9 +78,9 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         rng: np.random.Generator,
     ) -> tuple[FloatArray, FloatArray]:
         # Copies of a row would teach the kernel that there is no noise.
-        y, merged = data.y, np.bincount(data.originals, data.weight, len(data))
-        share = np.count_nonzero(merged) / len(y)
-        weight, merged = share * data.weight, share * merged
+        y, totals = data.y, np.bincount(data.originals, data.weight, len(data))
+        share = np.count_nonzero(totals) / len(y)
+        weight, merged = share * data.weight, share * totals
         self._logs_ = LogColumns(features.whole)
         features = features.map(self._expand)
         self._centre_, self._axes_ = features.whole.mean(axis=0), None

@@ -102,6 +102,8 @@ class _Path:
 
     def advance(self, penalty: float) -> FloatArray:
         """Return the intercept and coefficients of the lasso, and of it relaxed."""
+        if not self.y.any():  # scikit-learn 1.6 would warn that it did not converge.
+            return np.tile(np.r_[self.level, self.solution][:, None], 3)
         self.solution = enet_path(
             self.rows,
             self.y,

@@ -3,7 +3,6 @@
 from dataclasses import dataclass, replace
 from typing import Any, Literal, Self
 
-import numpy as np
 import torch
 
 from quantile_ensemble import isotonic
@@ -18,7 +17,6 @@ from quantile_ensemble._estimator.parameters import (
     Verbosity,
 )
 from quantile_ensemble._maths.levels import empirical_quantiles
-from quantile_ensemble._random import draw_seed
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble.nn._layers import MLP, Noise
 from quantile_ensemble.nn._losses import NonCrossingLoss
@@ -109,9 +107,7 @@ def check_training(parameters: TrainingParameters) -> None:
     check_callbacks(parameters.callbacks, is_validated=is_validated)
 
 
-def make_mlp(
-    layers: LayerParameters, n_copies: int, n_inputs: int, rng: np.random.Generator
-) -> MLP:
+def make_mlp(layers: LayerParameters, n_copies: int, n_inputs: int, seed: int) -> MLP:
     """Return the untrained hidden layers."""
     return MLP(
         n_copies,
@@ -120,7 +116,7 @@ def make_mlp(
         layers.width,
         layers.dropout,
         layers.activation,
-        Noise(draw_seed(rng)),
+        Noise(seed),
     )
 
 

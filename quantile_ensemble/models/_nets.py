@@ -24,6 +24,7 @@ from quantile_ensemble._maths.levels import (
 from quantile_ensemble._preprocessing.embedding import Embedding
 from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.target import Targets
+from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.models._base import StandardForecasts, StandardizedRegressor
@@ -98,14 +99,14 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
     ) -> StandardForecasts | None:
         self._embedding_ = Embedding(data.X, data.y, self.n_bins, self.whiten)
         trainer = Trainer(self, _automatic_settings(len(data), data.folds))
-        splits = trainer.draw_splits(data, rng)
+        seed, splits = draw_seed(rng), trainer.draw_splits(data, rng)
         x, rows, splits = features.map(self._embedding_.transform).joined(splits)
         if data.unlabeled is not None:
             more = self._encoder_.transform(check_rows(self, data.unlabeled))
             x = np.vstack([x, self._embedding_.transform(more)])
 
         def build() -> tuple[nn.Module, nn.Module]:
-            mlp = make_mlp(self, trainer.settings.n_copies, x.shape[1], rng)
+            mlp = make_mlp(self, trainer.settings.n_copies, x.shape[1], seed)
             return self._build(mlp, replace(data, y=targets.clipped), trainer.settings)
 
         # A factor that depends on x alone leaves the best quantiles as they are.

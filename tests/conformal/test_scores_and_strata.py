@@ -97,7 +97,6 @@ def test_a_stratum_is_calibrated_as_if_it_were_alone():
 
 
 @pytest.mark.parametrize("wrapper", [qe.SplitCQR, qe.CQRCVPlus])
-@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_small_unseen_and_missing_strata_are_infinite_and_named_once(wrapper):
     frame = FRAME.assign(region=["isle"] * 4 + list(FRAME["region"][4:]))
     model = wrapper(Ridge(), quantiles=LEVELS, strata="region", random_state=0).fit(
@@ -106,7 +105,7 @@ def test_small_unseen_and_missing_strata_are_infinite_and_named_once(wrapper):
     new = FRAME[:4].assign(region=[" NORTH", "isle", "moon", None])
     with pytest.warns(UserWarning, match="'isle'.*'moon'.*'<missing>'") as caught:
         interval = model.predict_interval(pd.concat([new] * 3000))
-    assert len(caught) == 1
+    assert [w.category for w in caught] == [UserWarning, qe.ShiftWarning]
     assert np.isfinite(interval[0]).all()
     assert_array_equal(interval[1:4], [[-np.inf, np.inf]] * 3)
     with pytest.warns(UserWarning, match="'moon'"):
@@ -193,6 +192,7 @@ SPELLINGS = {
 
 @pytest.mark.parametrize("strata", ["cohort", lambda rows: rows["cohort"]])
 @pytest.mark.parametrize("kind", SPELLINGS)
+@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_strata_are_found_again_in_any_dtype(kind, strata):
     which = np.arange(240) % 3
     tables = [FRAME[["x"]].assign(cohort=s.array[which]) for s in SPELLINGS[kind]]

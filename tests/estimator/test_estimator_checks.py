@@ -25,8 +25,10 @@ RANDOM_ROWS = {
     "SplitCQR": "draws calibration rows",
 }
 
-# The checks fit on fewer rows than a conformal bound needs.
-pytestmark = pytest.mark.filterwarnings("ignore:.*calibration rows cannot bound")
+# The checks fit on fewer rows than a conformal bound needs, and on repeated rows.
+pytestmark = pytest.mark.filterwarnings(
+    "ignore:.*calibration rows cannot bound", "ignore:.* look like copies"
+)
 
 
 def expected_failures(model):

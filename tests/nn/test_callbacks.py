@@ -144,7 +144,8 @@ def test_the_checkpoint_holds_the_weights_that_are_kept(tmp_path):
         model = dqr(saver, max_steps=400).fit(X, y + 2 * np.sin(99 * y))
         # With load_best, skorch also cuts the history back to the best epoch.
         assert (np.argmin(model.validation_losses_) == len(model.history_)) == load_best
-        saved = torch.load(f"{model.history_[-1, 'checkpoint_dir']}/params.pt")
+        folder = model.history_[-1, "checkpoint_dir"]
+        saved = torch.load(f"{folder}/params.pt", weights_only=True)
         for name, weight in model.module_.state_dict().items():
             assert_array_equal(saved[name], weight)
 

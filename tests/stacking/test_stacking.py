@@ -89,6 +89,7 @@ def test_the_aggregator_gets_a_bounded_sample_and_the_members_all_rows():
 
 
 @pytest.mark.parametrize("seed", [0, None])
+@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_a_search_over_the_aggregator_fits_the_members_once(seed, tmp_path, spied):
     stack = small_stack(
         estimators=[("spy", Spy())],

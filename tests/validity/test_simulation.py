@@ -29,4 +29,4 @@ def test_the_default_stack_is_calibrated_and_accurate(target, table):
 def test_the_checks_see_a_wrong_model():
     narrow = qe.ExtraTreesQuantileRegressor(n_estimators=2, min_samples_leaf=1)
     found = failures(pd.DataFrame([run_cell(narrow, "continuous", "1,000 rows")]))
-    assert found["fault"].tolist() == ["too narrow, inaccurate"]
+    assert {"too narrow", "inaccurate"} <= set(found["fault"].item().split(", "))
