@@ -97,6 +97,7 @@ def test_a_stratum_is_calibrated_as_if_it_were_alone():
 
 
 @pytest.mark.parametrize("wrapper", [qe.SplitCQR, qe.CQRCVPlus])
+@pytest.mark.filterwarnings("ignore::quantile_ensemble.ShiftWarning")
 def test_small_unseen_and_missing_strata_are_infinite_and_named_once(wrapper):
     frame = FRAME.assign(region=["isle"] * 4 + list(FRAME["region"][4:]))
     model = wrapper(Ridge(), quantiles=LEVELS, strata="region", random_state=0).fit(
