@@ -77,8 +77,6 @@ def _upgrade(estimator: Estimator) -> None:
     if "_embedding_" in state:
         state["_embedding_"].logs = None
         state["_anchors_"] = state["quantiles_"]
-    if state.get("_gate_") is not None:
-        state["_gate_"].sees_features = True
     if "n_models" in state:
         state["_layout_"] = Layout(state["n_models"])
         state["n_models_"] = state["n_models"] or state["n_features_in_"]

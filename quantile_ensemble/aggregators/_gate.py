@@ -8,24 +8,19 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray
 
-# With fewer, a gate learns nothing from the features but their noise.
-_ROWS_PER_FEATURE = 60
-
 
 class GateEncoder:
     """Encode the features, if any, and the models' spread and disagreement."""
+
+    sees_features = True  # Not in some gates that earlier versions saved.
 
     def fit_transform(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> FloatArray:
         """Learn the encoding of forecasts in standard units, and of their features."""
         summary = _summarize(forecasts)
-        self.scale, self.encoder, self.sees_features = RobustScale(summary), None, True
+        self.scale, self.encoder = RobustScale(summary), None
         if data.X is None or data.X.is_encoded:
-            # A stack offers all its features, however many they are.
-            self.sees_features = (
-                bool(data.X) and len(data) >= _ROWS_PER_FEATURE * data.X.shape[1]
-            )
             return self._join(summary, data.X)
         self.encoder = TableEncoder(use_target=False)
         encoded = self.encoder.fit_transform(data, rng)

@@ -14,6 +14,8 @@ from quantile_ensemble.models._location_scale import LocationScaleRegressor
 
 # A little ridge lets coordinate descent converge on collinear columns.
 _RIDGE = 3e-3
+# Only enough to solve. More would be the largest error of an exactly linear target.
+_REFIT_RIDGE = 1e-11
 _MAX_GRAM_COLUMNS = 1500
 _N_PENALTIES = 24
 _PATIENCE = 3
@@ -118,7 +120,8 @@ class _Path:
             random_state=0,  # Unused, but None would draw from NumPy's global state.
         )[1][:, 0]
         active, refitted = np.flatnonzero(self.solution), np.zeros(len(self.solution))
-        gram = self.rows[:, active].T @ self.rows[:, active] + 0.1 * np.eye(len(active))
+        gram = self.rows[:, active].T @ self.rows[:, active]
+        gram += _REFIT_RIDGE * len(self.y) * np.eye(len(active))
         refitted[active] = np.linalg.solve(gram, self.moments[active])
         slopes = np.c_[self.solution, (self.solution + refitted) / 2, refitted]
         return np.vstack([self.level - self.centre @ slopes, slopes])
