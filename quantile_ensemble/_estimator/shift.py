@@ -25,10 +25,8 @@ from quantile_ensemble._typing import FloatArray, Rows
 _MISSING, _BELOW, _ABOVE, _FAR_BELOW, _FAR_ABOVE = range(5)
 # A log-likelihood ratio that chance reaches about once in a million tests.
 _EVIDENCE = 13
-# A shift must also matter: this many times the training share, and this much more.
+# A shift must also matter: this many times the odds in training, and this much more.
 _MIN_FACTOR, _MIN_SHARE = 2, 0.01
-# With more missing values than this in training, the model has learned what they mean.
-_NEARLY_COMPLETE = 0.05
 _UPPER_LIMITS = {"number": number_limits, "time": number_limits, "date": date_limits}
 _MAX_NAMED_COLUMNS = 5
 _ADVICE = {
@@ -70,8 +68,9 @@ class TrainingSummary:
 
         for position in _checked_columns(schema, traits):
             reader, column = schema.readers[position], values[:, position]
-            if (missing := np.isnan(column).mean()) <= _NEARLY_COMPLETE:
-                shares[_MISSING, position] = missing
+            if data.groups is not None and column.tolist() == data.groups.tolist():
+                continue  # New groups are expected, and so are their numbers.
+            shares[_MISSING, position] = np.isnan(column).mean()
             if np.array_equal(column, column[first[groups]], equal_nan=True):
                 row_weights[position] = len(first) / n_rows
             finite = column[np.isfinite(column)]
@@ -108,7 +107,8 @@ class TrainingSummary:
         if not counts.any():
             return None
         shares = counts[:_FAR_BELOW] / X.shape[0]
-        is_shifted = shares > _MIN_FACTOR * self.shares + _MIN_SHARE
+        raised = _MIN_FACTOR * self.shares
+        is_shifted = shares > raised / (raised + 1 - self.shares) + _MIN_SHARE
         if is_shifted.any():
             evidence = _log_likelihood_ratio(
                 self.shares, self.n_rows, shares, X.shape[0]
@@ -189,7 +189,7 @@ def _message(schema: Schema, is_shifted: np.ndarray, shares: FloatArray) -> str:
 def _finding(kind: str, test: int) -> tuple[str, str]:
     """Return the topic of the advice, and what was seen."""
     if test == _MISSING:
-        return "missing", "was complete or nearly so in fit, but is missing"
+        return "missing", "is missing more often than in fit,"
     if kind == "date":
         side = "later than the last" if test == _ABOVE else "earlier than the first"
         return "date", f"is outside its range in fit, {side} date,"

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from joblib import effective_n_jobs
 
+from quantile_ensemble._estimator.parameters import Auto
 from quantile_ensemble._interop.adapter import QuantileAdapter, model_or_default
 from quantile_ensemble._interop.contract import check_part
 from quantile_ensemble._interop.copying import (
@@ -49,6 +50,13 @@ def ready_to_fit(
 def check_metadata(model: Estimator, data: Data) -> None:
     """Raise now if a configured model would refuse the weights later."""
     fit_arguments(_adapted(model), data)
+
+
+def merge_setting_of(model: Estimator) -> bool | Auto:
+    """Return the ``merge_duplicates`` of a wrapped model, unless it is frozen."""
+    if is_frozen(model):
+        return "auto"
+    return getattr(innermost(model), "merge_duplicates", "auto")
 
 
 def learns_nothing(model: Estimator) -> bool:

@@ -4,7 +4,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.levels import interpolate, nearest
+from quantile_ensemble._maths.levels import empirical_quantiles, interpolate, nearest
 from quantile_ensemble._maths.sampling import share_error
 from quantile_ensemble._typing import FloatArray
 
@@ -21,6 +21,8 @@ def recalibrated_levels(seen: Forecasts, groups: np.ndarray | None) -> FloatArra
     The map is piecewise linear in the normal scores, through up to three levels.
     """
     checked = np.unique(seen.levels[nearest(seen.levels, _CHECKED_LEVELS)])
+    if len(checked) == 1:
+        checked = np.unique(seen.levels[[0, -1]])
     if len(checked) == 1 or not _is_miscalibrated(seen.at(checked), groups):
         return seen.levels
     tried, y = seen.at(ndtr(_SCORES)), seen.y[:, None]
@@ -31,6 +33,15 @@ def recalibrated_levels(seen: Forecasts, groups: np.ndarray | None) -> FloatArra
     moved = np.clip(ndtri(checked), *np.sort([lowest, highest], axis=0))
     scores = interpolate(moved[None], checked, seen.levels)[0]
     return ndtr(scores.clip(-_MAX_SCORE, _MAX_SCORE))
+
+
+def recalibrating_offset(seen: Forecasts, groups: np.ndarray | None) -> float:
+    """Return what to add to a single level, which cannot be read at another."""
+    if len(seen.levels) > 1 or not _is_miscalibrated(seen, groups):
+        return 0.0
+    return float(
+        empirical_quantiles(seen.y - seen.q[:, 0], seen.levels, seen.weight)[0]
+    )
 
 
 def _is_miscalibrated(seen: Forecasts, groups: np.ndarray | None) -> bool:

@@ -16,7 +16,7 @@ from quantile_ensemble._interop.contract import (
     is_ours,
     traits_of,
 )
-from quantile_ensemble._interop.parts import configure
+from quantile_ensemble._interop.parts import configure, merge_setting_of
 from quantile_ensemble._interop.predicting import fitted_levels
 from quantile_ensemble._interop.wrappers import innermost, is_frozen
 from quantile_ensemble._maths.levels import (
@@ -44,7 +44,10 @@ class Wrapper(MetaRegressor):
 
     def _configured(self) -> Estimator:
         levels = None if self.quantiles is None else check_grid(self.quantiles)
-        return configure(self._param_or_default("estimator"), levels)
+        # A model in a Pipeline or a search reads its rows again.
+        merging = {"merge_duplicates": self.merge_duplicates}
+        settings = {} if self.merge_duplicates == "auto" else merging
+        return configure(self._param_or_default("estimator"), levels, **settings)
 
     def _levels_to_fit(self) -> FloatArray:
         model = self._configured()
@@ -71,10 +74,8 @@ class Wrapper(MetaRegressor):
         )
 
     def _merge_setting(self) -> bool | Auto:
-        setting, inner = super()._merge_setting(), innermost(self._configured())
-        if setting != "auto" or is_frozen(self._configured()):
-            return setting
-        return getattr(inner, "merge_duplicates", setting)
+        setting = super()._merge_setting()
+        return merge_setting_of(self._configured()) if setting == "auto" else setting
 
     def _model_bounds(self) -> Any:
         # The bounds of a model in a Pipeline or the like may be in other units.

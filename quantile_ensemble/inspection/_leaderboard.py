@@ -15,7 +15,7 @@ from quantile_ensemble._interop.predicting import (
     fitted_levels,
     predict_quantiles,
 )
-from quantile_ensemble._interop.wrappers import innermost, reach_final_step
+from quantile_ensemble._interop.wrappers import innermost, layers, reach_final_step
 from quantile_ensemble._maths.levels import interpolate, interval_levels, is_among
 from quantile_ensemble._tables.vectors import check_pairing
 from quantile_ensemble._typing import Estimator, FloatArray, Table
@@ -116,6 +116,11 @@ def _out_of_fold(model: Estimator, coverage: float) -> Any:
         raise TypeError(
             "A conformal wrapper has no out-of-fold scores. Pass X and y, or pass the "
             "stack inside it: estimator_, or one of estimators_."
+        )
+    if any(isinstance(part, TransformedTargetRegressor) for part in layers(model)):
+        raise TypeError(
+            "The out-of-fold scores are in the transformed target's units. Pass X and "
+            "y, or pass the stack itself to see them as they are."
         )
     if not isinstance(stack, StackingQuantileRegressor):
         raise TypeError(f"{type(stack).__name__} is not a stack: pass X and y.")

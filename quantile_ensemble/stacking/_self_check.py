@@ -7,7 +7,10 @@ import numpy as np
 
 from quantile_ensemble._maths.forecasts import Forecasts, pinball
 from quantile_ensemble._maths.levels import interpolate
-from quantile_ensemble._maths.recalibration import recalibrated_levels
+from quantile_ensemble._maths.recalibration import (
+    recalibrated_levels,
+    recalibrating_offset,
+)
 from quantile_ensemble._maths.sampling import share_error, standard_error
 from quantile_ensemble._typing import FloatArray
 
@@ -22,10 +25,11 @@ class Correction:
     # The members whose median is used. None means the aggregator.
     members: list[int] | None
     levels: FloatArray  # Where each fitted level is read.
+    offset: float = 0.0
 
     def apply(self, q: FloatArray, levels: FloatArray) -> FloatArray:
         """Recalibrate quantiles at the fitted levels."""
-        return interpolate(q, levels, self.levels)
+        return interpolate(q, levels, self.levels) + self.offset
 
 
 def median_of(members: FloatArray, chosen: list[int]) -> FloatArray:
@@ -52,7 +56,9 @@ def find_correction(
     is_better = combined.mean(gain) > _CLEAR * standard_error(gain, weight, groups)
     chosen = simple(best) if is_better else combined
     correction = Correction(
-        best if is_better else None, recalibrated_levels(chosen, groups)
+        best if is_better else None,
+        recalibrated_levels(chosen, groups),
+        recalibrating_offset(chosen, groups),
     )
     return correction, chosen._replace(q=correction.apply(chosen.q, chosen.levels))
 

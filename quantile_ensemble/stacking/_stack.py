@@ -20,11 +20,12 @@ from quantile_ensemble._estimator.parameters import (
     Verbosity,
 )
 from quantile_ensemble._estimator.rows import Predictor, check_rows, predict_in_sample
-from quantile_ensemble._interop.contract import fit_part, is_ours, traits_of
+from quantile_ensemble._interop.contract import fit_part, traits_of
 from quantile_ensemble._interop.copying import unfitted_copy
 from quantile_ensemble._interop.parts import (
     check_metadata,
     configure,
+    merge_setting_of,
     ready_to_fit,
 )
 from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
@@ -107,7 +108,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     selected_ : str
         What the stack predicts: "aggregator", "median" or the name of a member.
     recalibrated_ : bool
-        Whether the self-check moved the quantile levels.
+        Whether the self-check recalibrated the quantiles.
 
     Examples
     --------
@@ -193,15 +194,15 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         members, levels = self._checked_members(), self._levels_to_fit()
         for name, member in members.items():
             with name_errors(name):
-                members[name] = configure(member, levels)
-                if is_ours(member) and member.merge_duplicates not in (
-                    "auto",
-                    self.merge_duplicates,
-                ):
+                if merge_setting_of(member) not in ("auto", self.merge_duplicates):
                     raise ValueError(
                         "the stack reads the table for all its members, so set "
                         "merge_duplicates on the stack."
                     )
+                # A member in a Pipeline or a search reads its rows again.
+                members[name] = configure(
+                    member, levels, merge_duplicates=self.merge_duplicates
+                )
         return members, configure(
             self._param_or_default("aggregator"), levels, n_models=len(members)
         )
@@ -247,7 +248,8 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         self.selected_ = (
             "aggregator" if not chosen else "median" if chosen[1:] else names[chosen[0]]
         )
-        self.recalibrated_ = not np.array_equal(self._correction_.levels, levels)
+        is_moved = not np.array_equal(self._correction_.levels, levels)
+        self.recalibrated_ = is_moved or self._correction_.offset != 0
         # The stack comes last.
         self._reports_ = [
             report(combined._replace(q=q), combined, units)

@@ -149,7 +149,7 @@ def test_an_outlier_in_training_hides_no_shift():
 def test_a_column_that_was_often_missing_may_be_missing():
     X = table(500)
     X.loc[:99, "size"] = np.nan
-    fitted(X).predict(X[:100])
+    assert len(fitted(X).predict(X[:330])) == 330  # 30% against 20%.
 
 
 def test_groups_make_new_groups_ordinary_and_nothing_else():
@@ -327,3 +327,26 @@ def test_a_sound_median_is_given_in_silence(model, is_skewed):
     y = skewed if is_skewed else symmetric
     median = fresh(model).fit(X[:1000], y[:1000]).predict(X[1000:])
     assert np.mean(y[1000:] < median) == pytest.approx(0.5, abs=0.07)
+
+
+def test_a_shift_is_seen_from_a_high_share_too():
+    rng = np.random.default_rng(0)
+    X, y = linear_data(1000)
+    names = [f"c{i}" if i % 2 else "north" for i in range(1000)]
+    table = pd.DataFrame(
+        {"a": np.where(rng.random(1000) < 0.3, np.nan, X[:, 0]), "c": names}
+    )
+    model = qe.LassoQuantileRegressor().fit(table, y)
+    model.predict(table)
+    for name, value in [("a", np.nan), ("c", "new")]:
+        with pytest.warns(qe.ShiftWarning, match=f"'{name}'"):
+            model.predict(table.assign(**{name: value}))
+
+
+def test_the_numbers_of_new_groups_are_no_shift():
+    X, y = linear_data(600)
+    shops = np.arange(600) // 10
+    model = qe.LassoQuantileRegressor().fit(np.c_[X, shops], y, groups=shops)
+    assert np.isfinite(model.predict(np.c_[X, shops + 500])).all()
+    with pytest.warns(qe.ShiftWarning, match="Column 0"):
+        model.predict(np.c_[X + 50, shops + 500])

@@ -4,7 +4,10 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import stats
+from sklearn.compose import TransformedTargetRegressor
 from sklearn.linear_model import LinearRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
 
 import quantile_ensemble as qe
 from quantile_ensemble._maths.forecasts import Forecasts
@@ -99,3 +102,32 @@ def test_the_leaderboard_without_rows_estimates_that_of_new_rows():
     assert_array_equal(estimate.pinball_se > 0, estimate.index != "stack")
     with pytest.raises(ValueError, match="both X and y"):
         leaderboard(stack, new)
+
+
+@pytest.mark.parametrize("levels", [[0.9], [0.9, 0.95], [0.02, 0.05]])
+def test_a_grid_on_one_side_is_recalibrated_too(levels):
+    stack = stack_of([0.2], qe.AverageAggregator(), self_check=True, quantiles=levels)
+    below = (truth[:, None] < stack.predict_quantiles(new)).mean(axis=0)
+    assert_allclose(below, levels, atol=0.025)
+
+
+def test_out_of_fold_scores_in_other_units_are_refused():
+    stack = stack_of([0.5], qe.AverageAggregator())
+    scaled = TransformedTargetRegressor(stack, transformer=StandardScaler()).fit(X, y)
+    with pytest.raises(TypeError, match="transformed target's units"):
+        leaderboard(scaled)
+
+
+@pytest.mark.parametrize(
+    "wrap",
+    [
+        qe.SplitCQR,
+        lambda m: qe.StackingQuantileRegressor([("m", m)], qe.AverageAggregator()),
+    ],
+)
+def test_merge_duplicates_reaches_a_model_in_a_pipeline(wrap):
+    piped = make_pipeline(StandardScaler(), qe.LassoQuantileRegressor())
+    twice = np.tile(X, (2, 1)), np.tile(y, 2)
+    model = wrap(piped).set_params(merge_duplicates=False).fit(*twice)
+    [fitted] = getattr(model, "estimators_", None) or [model.estimator_]
+    assert model.schema_.notes == fitted[-1].schema_.notes == ()

@@ -329,3 +329,12 @@ def test_an_index_in_another_order_is_reported(name):
     assert_array_equal(
         by_position.predict(frame), fresh(TREES).fit(frame, AMOUNTS).predict(frame)
     )
+
+
+@pytest.mark.parametrize("written", [("mW", "MW"), ("Mb", "MB"), ("mWh", "kWh")])
+def test_units_that_differ_in_case_are_not_one(written):
+    table = pd.DataFrame({"c": [f"{i % 7} {written[i % 2]}" for i in range(42)]})
+    with pytest.warns(UserWarning, match="differ in case"):
+        model = qe.LassoQuantileRegressor().fit(table, np.arange(42.0))
+    assert model.schema_.kinds == {"c": "label"}
+    assert len(set(model.schema_.read(table, [])[:, 0])) == 14

@@ -135,6 +135,12 @@ def guess_numbers(
     spellings = find_spellings(cells)
     if (unit := _unit(cells, spellings, warnings)) is None:
         return None
+    if len(unit[1]) > 1 and units.differ_by_case(cells.distinct.spellings):
+        warnings.append(
+            f"{cells.title} mixes units that differ in case, as mW and MW do, so it is "
+            "read as categories. Convert it to numbers in one unit."
+        )
+        return None
     decimal, is_sure = _decimal_mark(spellings)
     # Cells that are numbers already, or booleans, tell nothing of a written format.
     is_written = any(pattern.texts[0] not in _WORDS for pattern in cells.patterns)

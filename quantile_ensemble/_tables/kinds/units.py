@@ -1,6 +1,7 @@
 """The currencies and units that people write beside numbers."""
 
-from collections.abc import Collection
+import re
+from collections.abc import Collection, Iterable
 
 _SIGNS = "$€£¥₹₩₽₺₪₫฿₴₦₱¢"
 _CODES = (
@@ -9,6 +10,7 @@ _CODES = (
 )
 CURRENCY = rf"(?:[a-z]{{0,2}}[{_SIGNS}]|(?:{_CODES})(?![a-z])\.?)"
 _SAME_CURRENCY = {"usd": "$", "us$": "$", "eur": "€", "gbp": "£", "inr": "₹"}
+_LAST_WORD = re.compile("[A-Za-z]+$")
 
 # Units that can stand in one column, each with its size.
 _FAMILIES: list[dict[str, float]] = [
@@ -43,6 +45,17 @@ def is_listed(unit: str) -> bool:
 def is_known(unit: str) -> bool:
     """Tell whether a suffix is surely a unit, and not the letter of a code."""
     return bool(set(unit) & set("%‰°/\"'")) or (len(unit) > 1 and is_listed(unit))
+
+
+def differ_by_case(cells: Iterable[str]) -> bool:
+    """Tell whether only case parts two units, as in mW and MW, or Mb and MB."""
+    written = {m[0] for cell in set(cells) if (m := _LAST_WORD.search(cell.strip()))}
+    return any(
+        (re.fullmatch("m[A-Z].*", unit) and "M" + unit[1:] in written)
+        or (re.fullmatch("[kKMGT]b", unit) and unit[0] + "B" in written)
+        or (unit == "mWh" and len(written) > 1)  # It would be converted as MWh.
+        for unit in written
+    )
 
 
 def conversions(units: Collection[str], to: str) -> dict[str, float] | None:
