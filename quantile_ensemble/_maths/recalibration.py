@@ -27,9 +27,14 @@ def recalibrated_levels(seen: Forecasts, groups: np.ndarray | None) -> FloatArra
         return seen.levels
     tried, y = seen.at(ndtr(_SCORES)), seen.y[:, None]
     below, through = tried.mean(y < tried.q), tried.mean(y <= tried.q)
+    # A miss that stands out is partly chance, so one standard error of it is left.
+    noise = (
+        np.sqrt(checked * (1 - checked) * np.sum(seen.weights**2)) / seen.weights.sum()
+    )
+    aims = seen.at(checked).observed_levels().clip(checked - noise, checked + noise)
     # Where ties make a range of levels right, stay as near as possible.
-    lowest = _SCORES.take(np.searchsorted(through, checked), mode="clip")
-    highest = _SCORES.take(np.searchsorted(below, checked, "right") - 1, mode="clip")
+    lowest = _SCORES.take(np.searchsorted(through, aims), mode="clip")
+    highest = _SCORES.take(np.searchsorted(below, aims, "right") - 1, mode="clip")
     moved = np.clip(ndtri(checked), *np.sort([lowest, highest], axis=0))
     scores = interpolate(moved[None], checked, seen.levels)[0]
     return ndtr(scores.clip(-_MAX_SCORE, _MAX_SCORE))

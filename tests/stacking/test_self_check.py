@@ -61,7 +61,8 @@ def test_levels_that_clearly_miss_are_recalibrated(spread):
     stack = stack_of([spread], qe.AverageAggregator(), self_check=True)
     assert stack.recalibrated_
     below = (truth[:, None] < stack.predict_quantiles(new)).mean(axis=0)
-    assert_allclose(below, DECILES, atol=0.04)
+    # One standard error of 0.02 is left on purpose, and two more are chance.
+    assert_allclose(below, DECILES, atol=0.06)
     assert_allclose(stack.predict_cdf(new, truth).std(), 12**-0.5, atol=0.02)
 
 
