@@ -30,15 +30,20 @@ class Spread:
         self.centre, self.unit = inputs.mean(axis=0), inputs.std(axis=0) + 0.05
         design = self._design(inputs)
 
-        def fit(rows: Rows) -> FloatArray:
+        def fit(rows: Rows, width: int) -> FloatArray:
             rows = rows[:: len(rows) // _MAX_ROWS + 1]
-            return _gamma_regression(design[rows], sizes[rows], weight[rows])
+            beta = _gamma_regression(design[rows, :width], sizes[rows], weight[rows])
+            return np.pad(beta, (0, design.shape[1] - width))
 
-        logs = np.empty(len(sizes))
-        for train, test in folds:
-            logs[test] = design[test] @ fit(train)
-        self.coefficients = fit(np.arange(len(sizes)))
-        return std * np.exp(logs)
+        # The folds choose among a constant, a function of the forecast, and one of all.
+        widths = sorted({1, len(self.knots) + 3, design.shape[1]})
+        logs = np.empty((len(widths), len(sizes)))
+        for held_out, width in zip(logs, widths, strict=True):
+            for train, test in folds:
+                held_out[test] = design[test] @ fit(train, width)
+        best = int(np.argmin((logs + sizes * np.exp(-logs)) @ weight))
+        self.coefficients = fit(np.arange(len(sizes)), widths[best])
+        return std * np.exp(logs[best])
 
     def predict(
         self, features: FloatArray, mean: FloatArray, std: Deviation

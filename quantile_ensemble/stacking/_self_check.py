@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantile_ensemble._maths.forecasts import Forecasts, pinball
-from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._maths.levels import interpolate, median_index
 from quantile_ensemble._maths.recalibration import (
     recalibrated_levels,
     recalibrating_offset,
@@ -34,6 +34,8 @@ class Correction:
 
 def median_of(members: FloatArray, chosen: list[int]) -> FloatArray:
     """Return the median of some of the (n, p, m) forecasts, level by level."""
+    if len(chosen) == 1:
+        return np.sort(members[:, chosen[0]])
     return np.sort(np.median(members[:, chosen], axis=1))
 
 
@@ -52,7 +54,7 @@ def find_correction(
 
     options = [everyone, *([member] for member in everyone)]
     best = min(options, key=lambda chosen: simple(chosen).pinball().mean())
-    gain = _row_losses(combined) - _row_losses(simple(best))
+    gain = row_losses(combined) - row_losses(simple(best))
     is_better = combined.mean(gain) > _CLEAR * standard_error(gain, weight, groups)
     chosen = simple(best) if is_better else combined
     correction = Correction(
@@ -75,18 +77,21 @@ class Report(NamedTuple):
     noise: float
 
 
-def report(seen: Forecasts, stack: Forecasts, groups: np.ndarray | None) -> Report:
-    """Summarize a model's forecasts, beside the stack's of the same rows."""
-    weight, difference = seen.weights, _row_losses(seen) - _row_losses(stack)
-    is_low = seen.y < np.median(seen.q, axis=1)
+def report(
+    seen: Forecasts, stack_losses: FloatArray, groups: np.ndarray | None
+) -> Report:
+    """Summarize a model's forecasts, beside the stack's losses on the same rows."""
+    weight, losses = seen.weights, row_losses(seen)
+    is_low = seen.y < seen.q[:, median_index(seen.levels)]
     return Report(
-        float(seen.pinball().mean()),
-        standard_error(difference, weight, groups),
+        float(seen.mean(losses)),
+        standard_error(losses - stack_losses, weight, groups),
         seen.observed_levels(),
         seen.mean(seen.q),
         2 * share_error(is_low, 0.5, weight, groups),
     )
 
 
-def _row_losses(seen: Forecasts) -> FloatArray:
+def row_losses(seen: Forecasts) -> FloatArray:
+    """Return each row's mean pinball loss."""
     return pinball(seen.y, seen.q, seen.levels).mean(axis=1)

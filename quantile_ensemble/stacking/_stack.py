@@ -55,6 +55,7 @@ from quantile_ensemble.stacking._self_check import (
     find_correction,
     median_of,
     report,
+    row_losses,
 )
 
 
@@ -250,9 +251,10 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         )
         is_moved = not np.array_equal(self._correction_.levels, levels)
         self.recalibrated_ = is_moved or self._correction_.offset != 0
+        losses = row_losses(combined)
         # The stack comes last.
         self._reports_ = [
-            report(combined._replace(q=q), combined, units)
+            report(combined._replace(q=q), losses, units)
             for q in [*members.swapaxes(0, 1), combined.q]
         ]
         return held_out
