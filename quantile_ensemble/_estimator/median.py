@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from quantile_ensemble._maths.levels import TOLERANCE
+from quantile_ensemble._maths.sampling import independent_share_error
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray
@@ -25,7 +26,7 @@ def describe_false_median(
     weight, excess = few.weight / len(few), few.y - predict_median(few.X)
     rounding = 1e-6 * np.median(np.abs(few.y - np.median(few.y)))
     below, above = weight @ (excess < -rounding), weight @ (excess > rounding)
-    standard_error = float(np.linalg.norm(weight)) / 2
+    standard_error = independent_share_error(0.5, weight)
     if max(below, above) <= 0.5 + max(_NEAR, 3 * standard_error):
         return None
     side = f"{below:.0%} of the training targets are below"

@@ -54,6 +54,10 @@ class Traits:
     """Whether each level that a user asks for comes from ``_predict_levels``. If not,
     a level that was not fitted is read off the predicted distribution."""
 
+    wants_self_check: bool = False
+    """Whether a stack with ``self_check="auto"`` checks this aggregator. Whoever picks
+    a baseline wants just that."""
+
     drifting_columns: Sequence[Any] | slice = ()
     """The columns that are expected to change after the fit, and so never raise a
     ``ShiftWarning``: their names or positions, or a slice of the positions."""

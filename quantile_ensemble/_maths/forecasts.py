@@ -42,6 +42,16 @@ class Forecasts(NamedTuple):
         """Return the mean pinball loss of each level."""
         return self.mean(pinball(self.y, self.q, self.levels))
 
+    def row_losses(self) -> FloatArray:
+        """Return each row's pinball loss, as a mean over the levels."""
+        error = self.y[:, None] - self.q
+        sloped = error @ self.levels
+        return (sloped - np.minimum(error, 0, out=error).sum(axis=1)) / len(self.levels)
+
+    def loss(self) -> float:
+        """Return the mean pinball loss over all the rows and levels."""
+        return float(self.mean(self.row_losses()))
+
     def d2(self) -> float:
         """Return one minus the pinball loss over that of the empirical quantiles."""
         constant = empirical_quantiles(self.y, self.levels, self.weight)

@@ -5,7 +5,7 @@ from scipy.special import ndtr, ndtri
 
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import empirical_quantiles, interpolate, nearest
-from quantile_ensemble._maths.sampling import share_error
+from quantile_ensemble._maths.sampling import independent_share_error, share_error
 from quantile_ensemble._typing import FloatArray
 
 _CHECKED_LEVELS = np.array([0.1, 0.5, 0.9])
@@ -28,9 +28,7 @@ def recalibrated_levels(seen: Forecasts, groups: np.ndarray | None) -> FloatArra
     tried, y = seen.at(ndtr(_SCORES)), seen.y[:, None]
     below, through = tried.mean(y < tried.q), tried.mean(y <= tried.q)
     # A miss that stands out is partly chance, so one standard error of it is left.
-    noise = (
-        np.sqrt(checked * (1 - checked) * np.sum(seen.weights**2)) / seen.weights.sum()
-    )
+    noise = independent_share_error(checked, seen.weights)
     aims = seen.at(checked).observed_levels().clip(checked - noise, checked + noise)
     # Where ties make a range of levels right, stay as near as possible.
     lowest = _SCORES.take(np.searchsorted(through, aims), mode="clip")

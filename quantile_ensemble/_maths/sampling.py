@@ -1,5 +1,7 @@
 """How far a mean over rows can be trusted."""
 
+from typing import Any
+
 import numpy as np
 
 from quantile_ensemble._typing import FloatArray
@@ -17,6 +19,11 @@ def standard_error(
     return float(np.sqrt(terms @ terms * len(terms) / (len(terms) - 1)))
 
 
+def independent_share_error(expected: Any, weight: FloatArray) -> Any:
+    """Return the standard error of a share of independent rows."""
+    return np.sqrt(expected * (1 - expected) * (weight @ weight)) / weight.sum()
+
+
 def share_error(
     is_hit: np.ndarray,
     expected: float,
@@ -24,5 +31,5 @@ def share_error(
     groups: np.ndarray | None = None,
 ) -> float:
     """Return the standard error of a share, at least that of independent rows."""
-    independent = np.sqrt(expected * (1 - expected) * weight @ weight) / weight.sum()
+    independent = independent_share_error(expected, weight)
     return max(float(independent), standard_error(1.0 * is_hit, weight, groups))

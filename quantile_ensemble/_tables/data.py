@@ -73,8 +73,11 @@ class Data:
             copy_labels=pick(self.copy_labels),
         )
 
+    def evenly_spaced(self, n_rows: int) -> Rows:
+        """Return the positions of at most so many rows."""
+        n_rows = min(n_rows, len(self))
+        return np.arange(n_rows) * len(self) // n_rows
+
     def thinned(self, n_rows: int) -> "Data":
         """Select at most so many rows, evenly spaced."""
-        if len(self) <= n_rows:
-            return self
-        return self.take(np.arange(n_rows) * len(self) // n_rows)
+        return self if len(self) <= n_rows else self.take(self.evenly_spaced(n_rows))

@@ -34,8 +34,10 @@ class Aggregator(BaseQuantileRegressor):
 
     def _traits(self) -> Traits:
         # Forecasts move with the target, and may be absent.
-        n_forecasts = self.n_models and self.n_models * len(self._levels_to_fit())
-        return Traits(drifting_columns=slice(n_forecasts))
+        return Traits(drifting_columns=self._forecast_columns())
+
+    def _forecast_columns(self) -> slice:
+        return slice(self.n_models and self.n_models * len(self._levels_to_fit()))
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -48,11 +50,8 @@ class Aggregator(BaseQuantileRegressor):
     def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
         data = super()._read(X, y, sample_weight, groups)
         # A model that has made no forecast yet may make some later.
-        n_forecasts = self.n_models and self.n_models * len(self._levels_to_fit())
-        readers = list(data.X.schema.readers)
-        readers[:n_forecasts] = [
-            Numbers() if r == Empty() else r for r in readers[:n_forecasts]
-        ]
+        readers, columns = list(data.X.schema.readers), self._forecast_columns()
+        readers[columns] = [Numbers() if r == Empty() else r for r in readers[columns]]
         data.X.schema = replace(data.X.schema, readers=tuple(readers))
         return data
 

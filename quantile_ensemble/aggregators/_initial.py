@@ -27,7 +27,7 @@ def logits_from_losses(
     rows = slice(None, None, len(y) // _MAX_ROWS + 1)
 
     def loss(q: FloatArray) -> float:
-        return Forecasts(y[rows], q, levels, weight[rows]).pinball().mean() + 1e-300
+        return Forecasts(y[rows], q, levels, weight[rows]).loss() + 1e-300
 
     by_model = forecasts[rows].swapaxes(0, 1)
     logs = np.log([loss(q) for q in by_model])

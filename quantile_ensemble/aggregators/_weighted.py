@@ -15,6 +15,7 @@ from quantile_ensemble._estimator.parameters import (
     resolve_auto,
 )
 from quantile_ensemble._estimator.rows import check_rows
+from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import median_index
 from quantile_ensemble._preprocessing.outliers import (
@@ -70,6 +71,9 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
 
     granularity = "fine"
     initial_weights: Literal["losses", "equal"] = "losses"
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), wants_self_check=True)
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -138,8 +142,7 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         self, forecast: Forecaster, data: Data, splits: list[Split]
     ) -> Forecasts:
         """Forecast each row by a copy that did not train on it, or else by all."""
-        rows = np.arange(n_rows := min(len(data), MAX_IN_SAMPLE_ROWS))
-        rows = rows * len(data) // n_rows  # Those of `data.thinned`.
+        rows = data.evenly_spaced(MAX_IN_SAMPLE_ROWS)
         q, is_left = (
             np.empty((len(data), len(self.quantiles_))),
             np.zeros(len(data), bool),

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantile_ensemble._maths.forecasts import Forecasts, pinball
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate, median_index
 from quantile_ensemble._maths.recalibration import (
     recalibrated_levels,
@@ -31,38 +31,15 @@ class Correction:
         """Recalibrate quantiles at the fitted levels."""
         return interpolate(q, levels, self.levels) + self.offset
 
+    def recalibrates(self, levels: FloatArray) -> bool:
+        """Tell whether ``apply`` changes anything."""
+        return self.offset != 0 or not np.array_equal(self.levels, levels)
 
-def median_of(members: FloatArray, chosen: list[int]) -> FloatArray:
-    """Return the median of some of the (n, p, m) forecasts, level by level."""
-    if len(chosen) == 1:
-        return np.sort(members[:, chosen[0]])
-    return np.sort(np.median(members[:, chosen], axis=1))
-
-
-def find_correction(
-    members: FloatArray, combined: Forecasts, groups: np.ndarray | None
-) -> tuple[Correction, Forecasts]:
-    """Check an aggregator against its (n, p, m) input, and return what to do.
-
-    The best member, or else the median of all, is used if it is clearly better. Then
-    the levels are recalibrated if they clearly miss.
-    """
-    everyone, weight = list(range(members.shape[1])), combined.weights
-
-    def simple(chosen: list[int]) -> Forecasts:
-        return combined._replace(q=median_of(members, chosen))
-
-    options = [everyone, *([member] for member in everyone)]
-    best = min(options, key=lambda chosen: simple(chosen).pinball().mean())
-    gain = row_losses(combined) - row_losses(simple(best))
-    is_better = combined.mean(gain) > _CLEAR * standard_error(gain, weight, groups)
-    chosen = simple(best) if is_better else combined
-    correction = Correction(
-        best if is_better else None,
-        recalibrated_levels(chosen, groups),
-        recalibrating_offset(chosen, groups),
-    )
-    return correction, chosen._replace(q=correction.apply(chosen.q, chosen.levels))
+    def selected(self, names: list[str]) -> str:
+        """Name what is predicted, given the members' names."""
+        if self.members is None:
+            return "aggregator"
+        return "median" if self.members[1:] else names[self.members[0]]
 
 
 class Report(NamedTuple):
@@ -77,21 +54,60 @@ class Report(NamedTuple):
     noise: float
 
 
-def report(
-    seen: Forecasts, stack_losses: FloatArray, groups: np.ndarray | None
-) -> Report:
-    """Summarize a model's forecasts, beside the stack's losses on the same rows."""
-    weight, losses = seen.weights, row_losses(seen)
-    is_low = seen.y < seen.q[:, median_index(seen.levels)]
-    return Report(
-        float(seen.mean(losses)),
-        standard_error(losses - stack_losses, weight, groups),
-        seen.observed_levels(),
-        seen.mean(seen.q),
-        2 * share_error(is_low, 0.5, weight, groups),
-    )
+def median_of(members: FloatArray, chosen: list[int]) -> FloatArray:
+    """Return the median of some of the (n, p, m) forecasts, level by level."""
+    ordered, n = np.sort(members[:, chosen], axis=1), len(chosen)
+    return np.sort(ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
 
 
-def row_losses(seen: Forecasts) -> FloatArray:
-    """Return each row's mean pinball loss."""
-    return pinball(seen.y, seen.q, seen.levels).mean(axis=1)
+class SelfCheck:
+    """Compares an aggregator with its (n, p, m) input. Only groups are independent."""
+
+    def __init__(
+        self, members: FloatArray, combined: Forecasts, groups: np.ndarray | None
+    ) -> None:
+        self.members, self.combined, self.groups = members, combined, groups
+        self.alone = [combined._replace(q=q) for q in members.swapaxes(0, 1)]
+        self.losses = [each.row_losses() for each in self.alone]
+
+    def choose(self) -> tuple[list[int] | None, Forecasts]:
+        """Return the best member or the median of all, if that is clearly better."""
+        combined, everyone = self.combined, list(range(len(self.alone)))
+        median = combined._replace(q=median_of(self.members, everyone))
+        options = [everyone, *([member] for member in everyone)]
+        losses = [median.row_losses(), *self.losses]
+        best = int(np.argmin([combined.mean(each) for each in losses]))
+        gain = combined.row_losses() - losses[best]
+        if combined.mean(gain) > _CLEAR * self._error(gain):
+            chosen = options[best]
+            return chosen, combined._replace(q=median_of(self.members, chosen))
+        return None, combined
+
+    def correct(self) -> tuple[Correction, Forecasts]:
+        """Choose, and then recalibrate the levels if they clearly miss."""
+        chosen, seen = self.choose()
+        correction = Correction(
+            chosen,
+            recalibrated_levels(seen, self.groups),
+            recalibrating_offset(seen, self.groups),
+        )
+        return correction, seen._replace(q=correction.apply(seen.q, seen.levels))
+
+    def reports(self, final: Forecasts) -> list[Report]:
+        """Summarize each member's forecasts, and then the stack's final ones."""
+        final_losses = final.row_losses()
+
+        def report(seen: Forecasts, losses: FloatArray) -> Report:
+            is_low = seen.y < seen.q[:, median_index(seen.levels)]
+            return Report(
+                float(seen.mean(losses)),
+                self._error(losses - final_losses),
+                seen.observed_levels(),
+                seen.mean(seen.q),
+                2 * share_error(is_low, 0.5, seen.weights, self.groups),
+            )
+
+        return list(map(report, [*self.alone, final], [*self.losses, final_losses]))
+
+    def _error(self, values: FloatArray) -> float:
+        return standard_error(values, self.combined.weights, self.groups)

@@ -18,6 +18,7 @@ from quantile_ensemble._estimator.parameters import (
     Jobs,
     Regressor,
     Verbosity,
+    resolve_auto,
 )
 from quantile_ensemble._estimator.rows import Predictor, check_rows, predict_in_sample
 from quantile_ensemble._interop.contract import fit_part, traits_of
@@ -52,10 +53,8 @@ from quantile_ensemble.stacking._presets import (
 from quantile_ensemble.stacking._self_check import (
     Correction,
     Report,
-    find_correction,
+    SelfCheck,
     median_of,
-    report,
-    row_losses,
 )
 
 
@@ -220,7 +219,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         self.estimators_ = list(self.named_estimators_.values())
         y, levels, weight = held_out.y, self.quantiles_, held_out.sample_weight
         self.oof_scores_ = {
-            name: float(Forecasts(y, fit.forecasts, levels, weight).pinball().mean())
+            name: Forecasts(y, fit.forecasts, levels, weight).loss()
             for name, fit in fits.items()
         }
         # Without the target, so that no row's feature has seen another row's outcome.
@@ -231,32 +230,23 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
 
     def _check_result(self, data: Data, held_out: Forecasts) -> Forecasts:
         """Correct the aggregator if need be, and return the held-out forecasts."""
-        names, levels = list(self.named_estimators_), self.quantiles_
+        levels = self.quantiles_
         few, combined = data.thinned(MAX_IN_SAMPLE_ROWS), held_out
         if not np.array_equal(held_out.y, few.y):  # It held out only some rows.
             combined = _in_sample(self.aggregator_, data)
-        members, combined = self._members_in(few.X.values), combined.at(levels)
-        units = few.copy_labels if few.groups is None else few.groups
-        self._correction_ = Correction(None, levels)
-        is_checked = self.self_check
-        if is_checked == "auto":
-            # The others are baselines, and whoever picks one wants just that.
-            is_checked = hasattr(self.aggregator_, "initial_weights")
-        if is_checked:
-            self._correction_, held_out = find_correction(members, combined, units)
-            combined = held_out
-        chosen = self._correction_.members
-        self.selected_ = (
-            "aggregator" if not chosen else "median" if chosen[1:] else names[chosen[0]]
+        check = SelfCheck(
+            self._members_in(few.X.values),
+            combined.at(levels),
+            few.copy_labels if few.groups is None else few.groups,
         )
-        is_moved = not np.array_equal(self._correction_.levels, levels)
-        self.recalibrated_ = is_moved or self._correction_.offset != 0
-        losses = row_losses(combined)
-        # The stack comes last.
-        self._reports_ = [
-            report(combined._replace(q=q), losses, units)
-            for q in [*members.swapaxes(0, 1), combined.q]
-        ]
+        self._correction_, final = Correction(None, levels), check.combined
+        wanted = traits_of(self.aggregator_).wants_self_check
+        if resolve_auto(self, self_check=wanted).self_check:
+            self._correction_, final = check.correct()
+            held_out = final
+        self.selected_ = self._correction_.selected(list(self.named_estimators_))
+        self.recalibrated_ = self._correction_.recalibrates(levels)
+        self._reports_ = check.reports(final)
         return held_out
 
     def _members_in(self, matrix: FloatArray) -> FloatArray:
