@@ -48,10 +48,12 @@ class Postprocessor:
         bounds: Any,
         traits: Traits,
         held_out: Forecasts | None,
-        in_sample: Callable[[], Forecasts],
+        in_sample: Callable[[], Forecasts] | None,
+        values: FloatArray | None = None,
     ) -> Self:
         """Learn from held-out forecasts. Without any, the tails are normal.
 
+        ``values`` are the point masses, if the caller has found them already.
         The result has no bounds yet, so that a model can apply its current ones.
         """
         self = cls(
@@ -61,14 +63,11 @@ class Postprocessor:
         )
         if not traits.learns_shape:
             return self
-        weight = data.weight
-        copies = (
-            count_copies(weight) if data.counts is None else data.counts.astype(float)
-        )
-        values = find_point_masses(data.y, weight, copies)
+        weight, copies = data.weight, _copies(data)
+        values = point_masses_of(data) if values is None else values
         seen, knots = held_out, add_levels(levels, np.array(traits.outer_levels))
-        if traits.snaps_to_point_masses and len(values):
-            seen = held_out or in_sample()
+        snaps = traits.snaps_to_point_masses and len(values)
+        if snaps and (seen := held_out or (in_sample() if in_sample else None)):
             point_masses = fit_point_masses(values, seen, data.y, weight)
             self = replace(self, point_masses=point_masses)
             if held_out is None and len(knots) > len(levels):
@@ -123,3 +122,14 @@ class Postprocessor:
 
     def _through(self, q: FloatArray) -> QuantileDistribution:
         return QuantileDistribution._from_shape(q, self.shape, self.bounds)  # noqa: SLF001
+
+
+def point_masses_of(data: Data) -> FloatArray:
+    """Return the values of the target that have a probability of their own."""
+    return find_point_masses(data.y, data.weight, _copies(data))
+
+
+def _copies(data: Data) -> FloatArray:
+    if data.counts is None:
+        return count_copies(data.weight)
+    return data.counts.astype(float)

@@ -216,11 +216,16 @@ class QuantileDistribution:
             return float(np.fmax(low, -np.inf)), float(np.fmin(high, np.inf))
 
         q, middle = source.ppf(levels[:, None]).T, _levels.median_index(levels)
-        # An exponential would turn one overlong quantile into most of the mean.
-        near = q.clip(*shape.reach)
-        q = np.where((near == q)[:, [middle]], near, q)
+        # An exponential would turn one overlong quantile into most of the mean. So past
+        # the targets, a row that is centred among them follows the tangent at most.
+        near = q.clip(*shape.target_range)
+        past = (near != q) & (near == q)[:, [middle]]
+        step, q = (q[past] - near[past]) / 1000, apply(q)
+        edge = apply(near[past])
+        tangent = edge + 1000 * (edge - apply(near[past] - step))
+        q[past] = np.where(abs(tangent - edge) < abs(q[past] - edge), tangent, q[past])
         # A tail that leaves the function's domain stops at its last valid value.
-        q = _levels.sweep_outward(apply(q), middle)
+        q = _levels.sweep_outward(q, middle)
         # Past the outermost levels, an end that a tail can pass no longer matters.
         caps = np.where(shape.leaks, [-np.inf, np.inf], shape.ends)
         mapped = replace(

@@ -87,7 +87,7 @@ def with_learned_tail(**changes):
     own = EmpiricalTail(np.r_[0.1, 0.05, 0.05, 0.01], np.r_[0, 0, 1, 3.0], 0.1, 0.5)
     targets = EmpiricalTail(np.r_[1, 0.2, 0.02], np.r_[0, 3, 4.0], 0.05, 0.2)
     usual = EmpiricalTail(np.r_[0.1, 0.04, 0.01], np.r_[0, 1, 5.0], 0.2, 1, 0.5, 0.0)
-    upper = PointMassTails(usual, np.array([4.0]), (own,), -2.0, targets)
+    upper = PointMassTails(usual, np.array([4.0]), (own,), -2.0, 9.0, targets)
     shape = DistributionShape(DECILES, (ParetoTail(0.1, 0.1, 0.5, 0.0), upper))
     return QuantileDistribution._from_shape(ROWS, replace(shape, **changes), (-9, 30))
 
@@ -192,7 +192,7 @@ def test_many_rows_need_little_more_memory_than_their_quantiles():
 
 
 @pytest.mark.parametrize(
-    "target", [y, np.maximum(y, 0).round()], ids=["smooth", "counts"]
+    "target", [y, np.maximum(y + 1, 0).round()], ids=["smooth", "counts"]
 )
 @pytest.mark.parametrize("model", ALL_MODELS)
 def test_every_method_agrees_with_the_distribution(model, target):

@@ -92,9 +92,21 @@ def check_rows(model: Estimator, X: Table) -> TypedTable:
 
 
 def read_update(
-    model: Estimator, X: Table, y: Any, sample_weight: Any, groups: Any
+    model: Estimator,
+    X: Table,
+    y: Any,
+    sample_weight: Any,
+    groups: Any,
+    *,
+    may_be_empty: bool = False,
 ) -> Data:
-    """Read the arguments of a fitted model's ``partial_fit``."""
+    """Read the arguments of a fitted model's ``partial_fit``.
+
+    With ``may_be_empty``, weights that are all zero give no rows, and not an error.
+    """
+    is_empty = may_be_empty and (np.asarray(sample_weight) == 0).all()
+    if is_empty:  # There is nothing to learn, but mistakes are still refused.
+        sample_weight = np.asarray(sample_weight, float) + 1
     data = read_more(check_rows(model, X), y, sample_weight, groups)
     check_within_bounds(data.y, model.bounds)
-    return data
+    return data.take(np.arange(0)) if is_empty else data

@@ -47,7 +47,7 @@ class ForeignView:
         # How each categorical column is passed, unless it is encoded.
         self.forms: dict[int, str] = {}
         self.known = {
-            column: _known(reader, data.X.values[:, column])
+            column: reader.frequent(data.X.values[:, column])
             for column, reader in enumerate(schema.readers)
             if isinstance(reader, Categories)
         }
@@ -103,7 +103,7 @@ class ForeignView:
         form = self.forms.get(column)
         if form and isinstance(reader, Categories):
             known = self.known.get(column, np.arange(len(reader.categories)))
-            values = _renumber(values, known)
+            values = reader.renumber(values, known)
         if form == "text":
             return values.astype(str).astype(object)
         if form == "code":
@@ -121,18 +121,6 @@ class ForeignView:
         feature = encoded[:, self.first[column]]
         keeps_nan = self.keeps_gaps and not isinstance(reader, Categories)
         return np.where(np.isnan(values), np.nan, feature) if keeps_nan else feature
-
-
-def _known(reader: Categories, codes: FloatArray) -> np.ndarray:
-    """Return the codes of the categories that are not too rare in these rows."""
-    present = codes[codes < len(reader.categories)].astype(np.intp)
-    return np.flatnonzero(np.bincount(present) >= reader.min_rows)
-
-
-def _renumber(codes: FloatArray, known: np.ndarray) -> FloatArray:
-    """Return codes among the known categories. All others get that of a new one."""
-    renumbered = np.where(np.isin(codes, known), known.searchsorted(codes), len(known))
-    return np.where(np.isnan(codes), np.nan, renumbered)
 
 
 def _acceptable(names: list[str], forbidden: str) -> list[str]:

@@ -47,11 +47,12 @@ def fit_peaks(
         is_over = values > threshold + 1e-9 * abs(threshold)
         if not is_over.any():
             return Peaks(threshold, 0.0)
-        excesses, own = values[is_over] - threshold, weight[is_over]
-        counts = own * own.sum() / (own @ own)  # These add up to the effective number.
+        excesses, shares = values[is_over] - threshold, weight[is_over]
+        # These add up to the effective number of peaks.
+        counts = shares * shares.sum() / (shares @ shares)
         shape, scale = _fit_pareto(excesses, counts, heaviest)
         if n_peaks < 2 * _MIN_PEAKS or _agrees(excesses / scale, counts, shape):
-            return Peaks(threshold, float(own.sum()), shape, scale)
+            return Peaks(threshold, float(shares.sum()), shape, scale)
         n_peaks //= 2
 
 
@@ -66,8 +67,8 @@ def _fit_pareto(
     belief, scales = _posterior(excesses, counts)
     for limit in _INFINITE_FROM:
         is_finite = limit > _SHAPES
-        is_doubtful = belief[is_finite].sum() > _SIGNIFICANCE
-        if is_doubtful or min(heaviest, _far_shape(excesses, counts)) < limit:
+        may_be_finite = belief[is_finite].sum() > _SIGNIFICANCE
+        if may_be_finite or min(heaviest, _far_shape(excesses, counts)) < limit:
             belief = np.where(is_finite[:, None], belief + 1e-300, 0)
             belief /= belief.sum()
             break
@@ -105,5 +106,5 @@ def _agrees(excesses: FloatArray, counts: FloatArray, shape: float) -> bool:
     # The probability above the k-th largest of n values is Beta(k, n - k + 1).
     chance = betainc(above + 0.5, counts.sum() - above + 0.5, passing)
     # The smallest excesses say more about rounding than about the tail.
-    doubts = np.minimum(chance, 1 - chance)[above <= 0.75 * counts.sum()]
-    return bool((doubts > _SIGNIFICANCE / 10).all())
+    p_values = np.minimum(chance, 1 - chance)[above <= 0.75 * counts.sum()]
+    return bool((p_values > _SIGNIFICANCE / 10).all())

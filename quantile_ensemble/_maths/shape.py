@@ -30,9 +30,9 @@ class DistributionShape:
         return cls(knots, (NormalTail(knots[0]), NormalTail(1 - knots[-1])))
 
     @property
-    def reach(self) -> tuple[float, float]:
-        """The range that the targets' own tails allow, if those were learned."""
-        low, high = (getattr(tail, "reach", np.inf) for tail in self.tails)
+    def target_range(self) -> tuple[float, float]:
+        """The range of training targets with point masses. Others have no limit."""
+        low, high = (getattr(tail, "max_target", np.inf) for tail in self.tails)
         return -low, high
 
     def mirrored(self) -> "DistributionShape":

@@ -51,11 +51,11 @@ def fit_tail(
         usual = _scaled_tail(seen, is_usual if is_usual.any() else ~is_usual, y, weight)
     if not len(point_masses) or not np.ptp(y):
         return usual
-    own = tuple(_tail_from_point_mass(value, seen, y, weight) for value in values)
+    tails = tuple(_tail_from_point_mass(value, seen, y, weight) for value in values)
     shares, is_over = weight / weight.sum(), y > y.min()
     rate = min(shares[is_over].sum(), 1)
     targets = _amounts_tail(y[is_over] - y.min(), shares[is_over] / rate, rate, 1.0)
-    return PointMassTails(usual, values, own, y.min(), targets)
+    return PointMassTails(usual, values, tails, y.min(), y.max(), targets)
 
 
 def _scaled_tail(
@@ -68,10 +68,10 @@ def _scaled_tail(
     """
     levels, mass, weight = seen.levels, 1 - seen.levels[-1], seen.weights[rows]
     widths, errors = half_width(seen.q, levels)[rows], (seen.y - seen.q[:, -1])[rows]
-    least = 0.05 * float(np.median(widths) or widths.mean() or np.abs(errors).mean())
-    if not least:
+    typical = np.median(widths) or widths.mean() or np.abs(errors).mean()
+    if not (min_floor := 0.05 * float(typical)):
         return ParetoTail(mass, PRIOR_SHAPE, 0.0, 0.0)
-    floor = _floor(widths, errors, weight, least)
+    floor = _floor(widths, errors, weight, min_floor)
     scores, n_rows = errors / (widths + floor), len(errors)
     share = min(max(mass, np.clip(300 / n_rows, 0.02, 0.15)), 0.9)
     peaks = fit_peaks(scores, weight, share)
@@ -87,7 +87,7 @@ def _scaled_tail(
     # The default is a normal tail, and a third longer.
     span = ndtri(levels[-1]) - ndtri(levels[min(median_index(levels), len(levels) - 2)])
     default = 1.3 * NormalTail(mass).excess(mass / 10) / span
-    default *= (widths.mean() + least) / (widths.mean() + floor)
+    default *= (widths.mean() + min_floor) / (widths.mean() + floor)
     trust = n_rows * mass / (n_rows * mass + _PRIOR_ROWS)
     far = trust * max(learned, 0) + (1 - trust) * default
     factor = float(far / pareto_excess(0.1, peaks.shape))
@@ -95,7 +95,7 @@ def _scaled_tail(
 
 
 def _floor(
-    widths: FloatArray, errors: FloatArray, weight: FloatArray, least: float
+    widths: FloatArray, errors: FloatArray, weight: FloatArray, min_floor: float
 ) -> float:
     """Return what to add to each half-width, so that the tails have the right mean.
 
@@ -103,7 +103,7 @@ def _floor(
     the wide rows tails that add up to far more than the excess that was seen.
     """
     excess, typical = weight * np.maximum(errors, 0), np.average(widths, weights=weight)
-    for floor in least * 2.0 ** np.arange(40):
+    for floor in min_floor * 2.0 ** np.arange(40):
         if (typical + floor) * (excess / (widths + floor)).sum() <= 1.25 * excess.sum():
             break
     return float(floor)
@@ -132,19 +132,24 @@ def _tail_from_point_mass(
     """
     mass, edge, shares = 1 - seen.levels[-1], seen.q[:, -1], seen.weights
     shares, is_over = shares / shares.sum(), seen.y > value
-    is_own = edge == value
-    is_hit, own, one_row = is_own & is_over, shares[is_own].sum(), 1 / len(edge)
+    is_on_value = edge == value
+    is_hit, one_row = is_on_value & is_over, 1 / len(edge)
+    on_value = shares[is_on_value].sum()
     # Half a row more passes the value, so that none seen does not mean never.
-    least = 0.5 * one_row / (own + 0.5 * one_row / mass)
-    rate = least * (1 + shares[is_hit].sum() / (0.5 * one_row))
+    min_rate = 0.5 * one_row / (on_value + 0.5 * one_row / mass)
+    rate = min_rate * (1 + shares[is_hit].sum() / (0.5 * one_row))
     amounts, counts = seen.y[is_hit] - value, shares[is_hit]
-    if shares[is_hit].sum() + own * one_row > (shares[is_over].sum() + one_row) / 4:
+    if (
+        shares[is_hit].sum() + on_value * one_row
+        > (shares[is_over].sum() + one_row) / 4
+    ):
         # These rows hold much of what passes the value. Give them what the other rows'
         # forecasts leave of it, or the noise in those would count some of it twice.
         midpoints = np.r_[0, (seen.levels[1:] + seen.levels[:-1]) / 2, 1]
         passing = 1 - midpoints[(seen.q <= value).sum(axis=1)]
         others = shares @ np.where(edge < value, is_over, passing)
-        rate = max((np.average(y > value, weights=weight) - others) / own, least)
+        left = np.average(y > value, weights=weight) - others
+        rate = max(left / on_value, min_rate)
         if len(edge) < len(y):
             amounts, counts = y[y > value] - value, weight[y > value]
     if not len(amounts):

@@ -139,7 +139,7 @@ class MarginalTail:
     """The training targets' own distribution above each row's outermost quantile."""
 
     mass: float
-    targets: EmpiricalTail  # Of all the targets, as excesses over the least.
+    targets: EmpiricalTail  # Of all the targets, as excesses over the smallest.
     edge: FloatArray  # A column of such excesses.
     share: FloatArray  # A column of the targets' probabilities above those.
 
@@ -179,28 +179,29 @@ class PointMassTails:
 
     usual: SimpleTail
     values: FloatArray
-    own: tuple[SimpleTail, ...]
-    least: float
+    value_tails: tuple[SimpleTail, ...]  # One for each of the values.
+    min_target: float
+    max_target: float
     targets: EmpiricalTail
 
     @property
-    def reach(self) -> float:
+    def upper_limit(self) -> float:
         """The value that the targets' own tail all but rules out."""
         far = self.targets.probabilities[-1] / 1000
-        return self.least + float(self.targets.excess(far))
+        return self.min_target + float(self.targets.excess(far))
 
     def split(
         self, q: FloatArray, levels: FloatArray
     ) -> Iterator[tuple[SimpleTail, np.ndarray]]:
         """Yield each tail with a mask of its rows."""
-        for value, own in zip(self.values, self.own, strict=True):
-            yield own, q[:, -1] == value
-        is_other, edge = ~np.isin(q[:, -1], self.values), q[:, -1:] - self.least
+        for value, tail in zip(self.values, self.value_tails, strict=True):
+            yield tail, q[:, -1] == value
+        is_other, edge = ~np.isin(q[:, -1], self.values), q[:, -1:] - self.min_target
         mass, share = self.usual.mass, self.targets.probability(edge)
         far = MarginalTail(mass, self.targets, edge, share).excess(mass * _FAR)[:, 0]
         usual = self.usual.scale(q, levels) * self.usual.excess(mass * _FAR)
         # The targets tell nothing of a row that lies well outside their range.
-        is_known = (self.least <= q[:, -1]) & (q[:, -1] < self.reach)
+        is_known = (self.min_target <= q[:, -1]) & (q[:, -1] < self.upper_limit)
         rows = is_other & is_known & (far < usual)
         yield MarginalTail(mass, self.targets, edge[rows], share[rows]), rows
         yield self.usual, is_other & ~rows
@@ -214,7 +215,7 @@ def split_rows(
 ) -> list[tuple[SimpleTail, Any]]:
     """List each tail that some rows have, with an index of those rows."""
     if isinstance(tail, PointMassTails):
-        return [(own, rows) for own, rows in tail.split(q, levels) if rows.any()]
+        return [(part, rows) for part, rows in tail.split(q, levels) if rows.any()]
     return [(tail, slice(None))]
 
 

@@ -13,7 +13,7 @@ from quantile_ensemble._estimator.parameters import (
     Function,
     check_bounds,
 )
-from quantile_ensemble._estimator.rows import Predictor
+from quantile_ensemble._estimator.rows import Predictor, check_rows
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.parts import learns_nothing
 from quantile_ensemble._maths.forecasts import Forecasts
@@ -22,14 +22,14 @@ from quantile_ensemble._maths.levels import (
     add_half_percents,
     add_levels,
     extend_finite,
+    interpolate,
 )
 from quantile_ensemble._maths.order_statistics import outer_rank, rows_needed
-from quantile_ensemble._maths.point_masses import find_point_masses
-from quantile_ensemble._postprocessing import Postprocessor
+from quantile_ensemble._postprocessing import Postprocessor, point_masses_of
 from quantile_ensemble._preprocessing.outliers import RobustScale
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble._typing import FloatArray, Split, Table
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.conformal._calibration import CONTEXT, Calibration
 from quantile_ensemble.conformal._scores import (
@@ -44,9 +44,12 @@ from quantile_ensemble.conformal._strata import (
     require_row_by_row,
 )
 from quantile_ensemble.conformal._wrapper import Wrapper
+from quantile_ensemble.distribution import QuantileDistribution
 from quantile_ensemble.stacking._cross_fit import Fit, forecast
 
 _MIN_LEVELS = np.array([0.45, 0.55])
+# Of the weight on one value. From this share up, all other values are rare events.
+_RARE_EVENTS_FROM = 0.9
 
 
 @dataclass(eq=False, repr=False)
@@ -57,7 +60,42 @@ class ConformalRegressor(Wrapper):
     conformity: Conformity = "scaled"
     strata: Columns | Function | None = None
 
-    _has_point_masses_ = False
+    _is_rare_event_ = False
+    # If this is set, it makes the distributions, from the model's own quantiles.
+    _uncorrected_ = None
+
+    def predict_distribution(self, X: Table) -> QuantileDistribution:
+        """Predict the whole distribution of each row.
+
+        It runs through the calibrated quantiles. For a target that is mostly one value,
+        such as zero, those would distort the mean, so it may come from the model's own
+        quantiles instead, matched to the calibration rows.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows.
+
+        Returns
+        -------
+        QuantileDistribution
+            With ``mean``, ``std``, ``cdf``, ``ppf`` and more, for all the rows at once.
+        """
+        if self._uncorrected_ is None:
+            if self._is_rare_event_:
+                warn_user(
+                    "The target is a rare event. With strata or density_ratio, its "
+                    "distribution runs through conformal bounds, so its mean can be "
+                    "off several times over. Take means from a model without them."
+                )
+            return super().predict_distribution(X)
+        postprocessor = self._uncorrected_.within(self.bounds)
+        predictor = self._checked_predictor(
+            check_rows(self, X), postprocessor.shape.knots, True
+        )
+        return postprocessor.distribution(
+            predictor._replace(predict=self._predict_uncorrected)
+        )
 
     def _density_ratio(self) -> Any:
         return None
@@ -86,7 +124,7 @@ class ConformalRegressor(Wrapper):
     def _calibrate(
         self, data: Data, folds: Sequence[Split], fits: Sequence[Fit]
     ) -> Forecasts | None:
-        self._has_point_masses_ = len(find_point_masses(data.y, data.weight)) > 0
+        self._point_masses_ = point_masses_of(data)
         self._models_ = [fit.model for fit in fits]
         held_out = [
             Forecasts(data.y[test], fit.forecasts, self.quantiles_, data.weight[test])
@@ -97,7 +135,39 @@ class ConformalRegressor(Wrapper):
         is_shifted = self._density_ratio() is not None
         self._calibration_ = Calibration(held_out, contexts, scores, is_shifted)
         self.n_calibration_ = self._calibration_.n_rows
-        return self._calibrated(held_out, np.concatenate(contexts))
+        if len(self.quantiles_) == 1:
+            return None
+        y, q = (np.concatenate([fold[i] for fold in held_out]) for i in (0, 1))
+        weight = np.concatenate([fold.weights for fold in held_out])
+        pooled = Forecasts(y, q, self.quantiles_, weight)
+        context = np.concatenate(contexts)
+        self._choose_distribution(data, pooled, context)
+        ends = add_levels(self._knots()[[0, -1]], np.array([0.5]))
+        return self._calibrated(pooled, context, ends)
+
+    def _choose_distribution(
+        self, data: Data, held_out: Forecasts, context: np.ndarray
+    ) -> None:
+        """Leave the correction out if most targets are one value, unless it pays.
+
+        It comes from events in rows of no width, and is far too large for wide rows.
+        """
+        shares = [data.weight @ (data.y == v) / len(data) for v in self._point_masses_]
+        if (share := max(shares, default=0)) <= 0.5 or not np.ptp(data.y):
+            return
+        self._is_rare_event_ = bool(share >= _RARE_EVENTS_FROM)
+        if self._strata_ is not None or self._density_ratio() is not None:
+            return  # The model itself knows nothing of those.
+        postprocessor = self._postprocess(data, held_out, Traits())
+        levels = add_levels(held_out.levels, _MIN_LEVELS)
+        levels = levels[outer_rank(levels, self.n_calibration_) > 0]
+        if not self._is_rare_event_ and len(levels):
+            plain = _thinned(held_out).at(levels)
+            loss = plain._replace(q=postprocessor.apply(plain.q)).pinball().sum()
+            corrected = self._calibrated(held_out, context, levels)
+            if corrected and corrected.pinball().sum() < loss:
+                return
+        self._uncorrected_ = postprocessor
 
     def _score(self, data: Data, fold: Split, fit: Fit) -> Score:
         """Make a fold's score from its training rows, so the guarantee is exact."""
@@ -114,21 +184,17 @@ class ConformalRegressor(Wrapper):
         )
 
     def _calibrated(
-        self, folds: list[Forecasts], context: np.ndarray
+        self, held_out: Forecasts, context: np.ndarray, levels: FloatArray
     ) -> Forecasts | None:
-        """Return some held-out rows at the outer knots, to learn the tails from."""
-        y, q = (np.concatenate([fold[i] for fold in folds]) for i in (0, 1))
-        weight = np.concatenate([fold.weights for fold in folds])
-        ends = add_levels(self._knots()[[0, -1]], np.array([0.5]))
-        if len(self.quantiles_) == 1:
-            return None
-        few = slice(None, None, len(y) // 3000 + 1)
-        bounds = self._calibration_.bounds([q[few]] * len(folds), ends, context[few])
+        """Return the bounds of some held-out rows, where they are finite."""
+        few = _thinned(held_out)
+        forecasts, context = [few.q] * len(self._models_), context[_few(len(context))]
+        bounds = self._calibration_.bounds(forecasts, levels, context)
         is_finite = np.isfinite(bounds).all(axis=1)
         if not is_finite.any():
             return None
-        y, weight = y[few][is_finite], weight[few][is_finite]
-        return Forecasts(y, bounds[is_finite], ends, weight)
+        y, weight = few.y[is_finite], few.weights[is_finite]
+        return Forecasts(y, bounds[is_finite], levels, weight)
 
     def _fit_postprocessor(
         self, data: Data, held_out: Forecasts | None, traits: Traits
@@ -137,15 +203,23 @@ class ConformalRegressor(Wrapper):
         traits = replace(
             traits, answers_every_level=True, outer_levels=tuple(self._knots())
         )
+        return self._postprocess(data, held_out, traits)
+
+    def _postprocess(
+        self, data: Data, held_out: Forecasts | None, traits: Traits
+    ) -> Postprocessor:
         bounds = self._model_bounds()
         if held_out is not None:
             held_out = held_out._replace(q=held_out.q.clip(*check_bounds(bounds)))
-        return super()._fit_postprocessor(data, held_out, traits).within(bounds)
+        levels, values = self.quantiles_, self._point_masses_
+        return Postprocessor.fit(
+            data, levels, self.bounds, traits, held_out, None, values
+        ).within(bounds)
 
     def _knots(self) -> FloatArray:
-        """Return the levels that a predicted distribution runs through."""
+        """Choose the levels that a predicted distribution runs through."""
         far = FAR_LEVELS[outer_rank(FAR_LEVELS, self.n_calibration_) > 0]
-        if self._has_point_masses_:
+        if len(self._point_masses_):
             far = far[:0]  # Scaled to rows of no width, they would inflate the mean.
         return add_half_percents(add_levels(add_levels(self.quantiles_), far))
 
@@ -182,14 +256,28 @@ class ConformalRegressor(Wrapper):
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         return self._calibration_.bounds(self._forecasts(X), levels, X.context)
 
+    def _predict_uncorrected(self, X: TypedTable, levels: FloatArray) -> FloatArray:
+        # Unlike their mean, the folds' median is on a point mass as often as each is.
+        q = np.quantile(self._forecasts(X), 0.5, axis=0, method="lower")
+        return interpolate(q, self.quantiles_, levels)
+
     def _predict_finite(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         """Return the bounds, with the infinite ones extrapolated from the others."""
         forecasts, context = self._forecasts(X), X.context
         bounds = self._calibration_.bounds(forecasts, levels, context)
         if np.isfinite(bounds).all() or len(self.quantiles_) == 1:
             return bounds
-        known = self._knots()
+        known = self._postprocessor_.shape.knots
         line = extend_finite(
             self._calibration_.bounds(forecasts, known, context), known, levels
         )
         return np.where(np.isfinite(bounds), bounds, line)
+
+
+def _few(n_rows: int) -> slice:
+    return slice(None, None, n_rows // 3000 + 1)
+
+
+def _thinned(rows: Forecasts) -> Forecasts:
+    few = _few(len(rows.y))
+    return Forecasts(rows.y[few], rows.q[few], rows.levels, rows.weights[few])

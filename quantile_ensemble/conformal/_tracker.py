@@ -18,7 +18,7 @@ from quantile_ensemble._maths.levels import interpolate, median_index
 from quantile_ensemble._postprocessing import Postprocessor
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.conformal._offsets import Offsets
 from quantile_ensemble.conformal._wrapper import Wrapper
 from quantile_ensemble.stacking._cross_fit import forecast
@@ -101,22 +101,19 @@ class QuantileTracker(Wrapper):
         if not hasattr(self, "estimator_"):
             return self.fit(X, y, sample_weight)
         self._check_parameters()
-        if sample_weight is not None and (np.asarray(sample_weight) == 0).all():
-            # There is nothing to learn, but mistakes are still refused.
-            read_update(self, X, y, np.asarray(sample_weight, float) + 1, None)
+        data = read_update(self, X, y, sample_weight, None, may_be_empty=True)
+        if not len(data):
             return self
-        data = read_update(self, X, y, sample_weight, None)
         if issued is not None:
             y = np.zeros(len(data) if data.kept is None else len(data.kept))
             issued = check_forecasts(y, issued, self.quantiles_, sample_weight).q
         self._track(data, issued)
         return self
 
-    def _traits(self) -> Traits:
-        is_stream = learns_nothing(self._configured())
+    def _traits_around(self, model: Estimator) -> Traits:
         return replace(
-            super()._traits(),
-            merges_duplicates=not is_stream,
+            super()._traits_around(model),
+            merges_duplicates=not learns_nothing(model),  # Its rows are a stream.
             drifting_columns=slice(None),
         )
 

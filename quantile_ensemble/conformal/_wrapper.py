@@ -65,17 +65,24 @@ class Wrapper(MetaRegressor):
         return super()._generator()
 
     def _traits(self) -> Traits:
+        return self._traits_around(self._configured())
+
+    def _traits_around(self, model: Estimator) -> Traits:
+        """Return the traits, given the configured model, which is slow to make."""
+        inner = traits_of(model)
         return replace(
             super()._traits(),
-            reads_columns=traits_of(self._configured()).reads_columns,
-            drifting_columns=traits_of(self._configured()).drifting_columns,
+            reads_columns=inner.reads_columns,
+            drifting_columns=inner.drifting_columns,
             # Moving a calibrated quantile onto a point mass could move it inward.
             snaps_to_point_masses=False,
         )
 
     def _merge_setting(self) -> bool | Auto:
-        setting = super()._merge_setting()
-        return merge_setting_of(self._configured()) if setting == "auto" else setting
+        if self.merge_duplicates != "auto":
+            return self.merge_duplicates
+        model = self._configured()
+        return self._traits_around(model).merges_duplicates and merge_setting_of(model)
 
     def _model_bounds(self) -> Any:
         # The bounds of a model in a Pipeline or the like may be in other units.

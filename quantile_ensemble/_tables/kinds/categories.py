@@ -128,24 +128,28 @@ class Categories(ColumnKind):
         applies ``min_rows`` again, to the rows that it trains on. Only the rows marked
         as ``counted`` make a category frequent.
         """
-        is_present = ~np.isnan(codes)
-        present = codes[is_present].astype(np.intp)
-        seen = codes[is_present & counted].astype(np.intp)
-        counts = np.bincount(seen, minlength=len(self.categories))
-        is_identifier = hardly_repeats(int(np.count_nonzero(counts)), len(seen))
-        min_rows = 5 if is_identifier else 2
-        kept = np.flatnonzero(counts >= min_rows)
+        seen = codes[~np.isnan(codes) & counted]
+        n_distinct = int(np.count_nonzero(np.bincount(seen.astype(np.intp))))
+        self = replace(self, min_rows=5 if hardly_repeats(n_distinct, len(seen)) else 2)
+        kept = self.frequent(seen)
         keys = normalize_text([self.categories[code] for code in kept])
         # Words such as "unknown" come last, where missing values would.
         kept = kept[
             sorted(range(len(kept)), key=lambda i: (keys[i] in WEAK_MARKERS, keys[i]))
         ]
-        renumbered = np.full(len(counts), len(kept), dtype=np.float64)
-        renumbered[kept] = np.arange(len(kept))
-        codes = codes.copy()
-        codes[is_present] = renumbered[present]
         categories = tuple(self.categories[i] for i in kept)
-        return replace(self, categories=categories, min_rows=min_rows), codes
+        return replace(self, categories=categories), self.renumber(codes, kept)
+
+    def frequent(self, codes: FloatArray) -> np.ndarray:
+        """Return the codes of the categories that are not too rare in these rows."""
+        present = codes[codes < len(self.categories)].astype(np.intp)
+        return np.flatnonzero(np.bincount(present) >= self.min_rows)
+
+    def renumber(self, codes: FloatArray, kept: np.ndarray) -> FloatArray:
+        """Return codes among some categories. All others get that of a new one."""
+        new_codes = np.full(len(self.categories) + 2, float(len(kept)))
+        new_codes[kept], new_codes[-1] = np.arange(len(kept)), np.nan
+        return new_codes[np.nan_to_num(codes, nan=-1).astype(np.intp)]
 
 
 def _keys(spellings: Sequence[str], texts: list[str], keeps_case: bool) -> list[str]:
