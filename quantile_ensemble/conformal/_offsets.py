@@ -1,8 +1,10 @@
 """The tracker's state, and how one outcome changes it.
 
-A row's offsets are shift + scale · shape. The shape is the running sum of each level's
-coverage errors, which gives the guarantee. The shift and the scale only make it faster.
-Each of those two is a pair: a constant, and a multiple of the width of the row's
+A row's offsets are shift + scale · shape. The shape holds a small multiple of the
+running sum of each level's coverage errors, which gives the guarantee. All else only
+makes it faster, and takes large steps only while those errors show drift.
+
+The shift and the scale are pairs: a constant, and a multiple of the width of the row's
 forecast. So the outcomes decide whether a change is the same for all rows, or in step
 with their sizes.
 """
@@ -11,6 +13,7 @@ from dataclasses import dataclass, field
 from typing import Self
 
 import numpy as np
+from scipy.special import rel_entr
 
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import median_index
@@ -22,6 +25,7 @@ from quantile_ensemble.isotonic import pava
 # The rows over which each of these is averaged.
 _SCALE_ROWS = 50
 _TREND_ROWS = 30
+_DRIFT_ROWS = 50
 _LAG_ROWS = 200
 _LONG_ROWS = 500
 # No error or weight counts as more than this many times the usual one.
@@ -30,6 +34,12 @@ _MAX_FACTOR = 10
 _MAX_LEVERAGE = 4
 _RIDGE = 1e-3
 _MIN_SCALE = 1e-3  # Of the first one.
+# Steps are this share of the full ones, until the recent coverage of some level is off
+# by the first number of standard errors. At the second they are full.
+_MIN_GAIN = 0.05
+_DRIFT_EVIDENCE = (3.0, 4.0)
+# In scales. The guarantee needs some limit on what the larger steps add.
+_MAX_BOOST = 100
 _LONGEST_BATCH = 20
 _ROWS_BETWEEN_SEARCHES = 10
 
@@ -45,6 +55,10 @@ class Offsets:
     # What the shift will gain while outcomes are on their way, and within a batch.
     lag: FloatArray = field(default_factory=lambda: np.zeros(2))
     lead: FloatArray = field(default_factory=lambda: np.zeros(2))
+    # What the shift gains with each row, in scales.
+    trend: float = 0.0
+    # The share of the full step that is now taken.
+    gain: float = _MIN_GAIN
     usual_width: float = 1.0
     usual_weight: float = 1.0
     largest_error: float = 0.0
@@ -56,6 +70,10 @@ class Offsets:
     total_weight: float = 0.0
 
     def __post_init__(self) -> None:
+        # The part of the shape that is due to gains above the least.
+        self.boost = np.zeros(len(self.levels))
+        # The recent share of the outcomes that were below each level's quantile.
+        self.coverage = self.levels.copy()
         self.min_scale = _MIN_SCALE * self.scale
         self._find_point_masses()
 
@@ -123,17 +141,22 @@ class Offsets:
             np.array([positions[middle], stretched[middle]]), scale
         ).clip(*self._ends())
 
+        below = self.plateaus.share_below(y, positions, scale)
+        self._adapt_gain(below, weight)
         # Misses are rare in the tails, so each must move an offset further.
-        steps = weight * rate / (2 * np.sqrt(levels * (1 - levels)))
-        steps *= levels - self.plateaus.share_below(y, positions, scale)
-        self.shape += steps
+        steps = weight * rate * (levels - below) / (2 * np.sqrt(levels * (1 - levels)))
+        boost = self.boost + (self.gain - _MIN_GAIN) * steps
+        boost = boost.clip(-_MAX_BOOST, _MAX_BOOST)
+        self.shape += _MIN_GAIN * steps + boost - self.boost
+        self.boost = boost
 
         unit, leverage = self._attribute(terms, weight)
         self.largest_error = max(self.largest_error, abs(y - base[middle]))
         limits = -self.largest_error, self.largest_error
-        # What the levels agree on can move faster than what each learns alone. The
-        # shift also takes over their mean offset, and so follows a trend.
-        common = weight * self.shape.mean() / _TREND_ROWS + steps.mean()
+        # What the levels agree on can move faster than what each learns alone, and
+        # shows a trend. With the gain squared, small steps overshoot no more than full.
+        self.trend += self.gain**2 * steps.mean() / _TREND_ROWS
+        common = weight * self.trend + self.gain * steps.mean()
         self.shift = np.clip(self.shift + unit * common, *limits)
         if np.isnan(issued):  # There is no delay, or no longer.
             self.lag *= 1 - weight / _LAG_ROWS
@@ -152,8 +175,17 @@ class Offsets:
 
     def look_ahead(self, n_rows: int) -> None:
         """Centre the offsets on the next batch, if it has so many rows."""
-        trend = self.scale * self.shape.mean() / _TREND_ROWS
-        self.lead = trend * (min(n_rows, _LONGEST_BATCH) - 1) / 2
+        self.lead = self.scale * self.trend * (min(n_rows, _LONGEST_BATCH) - 1) / 2
+
+    def _adapt_gain(self, below: FloatArray, weight: float) -> None:
+        """Raise the gain at once on evidence of drift, and let it fade otherwise."""
+        self.coverage += (below - self.coverage) * weight / _DRIFT_ROWS
+        # A binomial likelihood ratio as a z-score. The average is worth twice its rows.
+        shares, levels = self.coverage.clip(0, 1), self.levels
+        divergence = rel_entr(shares, levels) + rel_entr(1 - shares, 1 - levels)
+        evidence = np.sqrt(4 * _DRIFT_ROWS * max(divergence.max(), 0))
+        needed = float(np.interp(evidence, _DRIFT_EVIDENCE, (_MIN_GAIN, 1)))
+        self.gain = max(needed, self.gain * (1 - weight / _LONG_ROWS))
 
     def _terms(self, q: FloatArray) -> FloatArray:
         """Return what each part of a pair is multiplied by."""

@@ -45,6 +45,7 @@ class QuantileTracker(Wrapper):
     %(merge_duplicates)s
     learning_rate : float, default=0.06
         The step at the median, as a share of the recent errors' size. It has no unit.
+        While the outcomes show no drift, steps are a twentieth of this.
     %(random_state)s
 
     Attributes

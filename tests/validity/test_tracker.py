@@ -52,7 +52,7 @@ def test_a_break_and_a_trend_are_caught_up_with(slope, delay):
 @pytest.mark.parametrize("seed", [0, 1])
 def test_steady_data_costs_little(seed):
     y, q, plain = stream(lambda y, t: y, seed)
-    assert pinball_loss(y, q, LEVELS) < 1.02 * pinball_loss(y, plain, LEVELS)
+    assert pinball_loss(y, q, LEVELS) < 1.01 * pinball_loss(y, plain, LEVELS)
 
 
 def test_units_do_not_matter_and_an_outlier_hardly_does():
@@ -136,6 +136,15 @@ def test_the_probability_of_a_zero_is_kept_and_followed(before, after, sign):
     model = np.sort(sign * sales(PERCENTS, before))
     q = track(np.tile(model, (1600, 1)), y, PERCENTS)
     assert abs(np.mean(q[600:] == 0) - after) < 0.06
+
+
+@pytest.mark.parametrize("no_sale", [0.6, 0.95])
+def test_without_drift_the_mean_and_the_probability_of_a_zero_stay_put(no_sale):
+    y = sales(np.random.default_rng(1).random(1600), no_sale)
+    q = track(np.tile(sales(PERCENTS, no_sale), (1600, 1)), y, PERCENTS)
+    means = q.mean(axis=1) / sales(PERCENTS, no_sale).mean()
+    assert 0.75 < means.min() <= means.max() < 1.33
+    assert np.abs((q == 0).mean(axis=1) - no_sale).max() < 0.05
 
 
 @pytest.mark.parametrize(("factor", "step"), [(1, 0), (1.5, 0), (1, 5)])

@@ -35,5 +35,6 @@ def upgrade(state: State) -> None:
             shift=constant * old.shift,
             lag=constant * old.lag,
             lead=constant * old.lead,
+            trend=old.trend / old.scale if old.scale else 0.0,
             largest_error=max(abs(old.shift), abs(old.lag)),
         )
