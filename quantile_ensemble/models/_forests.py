@@ -42,6 +42,8 @@ from quantile_ensemble.models._packing import pack_forest, unpack_forest
 # Out-of-fold forecasts come from forests of this share of the trees.
 _FOLD_SHARE = 0.3
 _MIN_ROWS_FOR_TAILS = 200
+# Leaves of one row can cover very little, which fewer rows may fail to reveal.
+_MIN_ROWS_FOR_SINGLE_LEAVES = 200
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -226,8 +228,9 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
 
     def _leaf_size(self, data: Data, rng: np.random.Generator) -> int:
         """Let trial forests choose: noise needs large leaves, and detail small."""
+        smallest = 2 if len(data) < _MIN_ROWS_FOR_SINGLE_LEAVES else 1
         if len(data) < 50:
-            return 1
+            return smallest
         split = holdouts(0.25, 1, data, rng)[0]
         train, test = (data.take(rng.permutation(rows)[:3000]) for rows in split)
         trial = unfitted_copy(self)
@@ -245,4 +248,5 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
                 test.X if is_ours(trial) else test.X.raw, test.y, test.sample_weight
             )
 
-        return max(max([1, 3, 10, 30], key=score), math.ceil(len(data) / 50_000))
+        best = max([smallest, 3, 10, 30], key=score)
+        return max(best, math.ceil(len(data) / 50_000))

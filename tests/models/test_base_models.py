@@ -152,3 +152,15 @@ def test_divergence_is_reported(net, fraction):
     model = net(learning_rate=1e3, validation_fraction=fraction, random_state=0)
     with pytest.raises(ValueError, match="diverged"):
         model.fit(*linear_data())
+
+
+@pytest.mark.parametrize("n_rows", [30, 60])
+def test_extra_trees_cover_on_a_tiny_table(n_rows):
+    covered = []
+    for seed in range(3):
+        x, noise = np.random.default_rng(seed).normal(size=(2, 400, 1))
+        target = (2 * x + noise)[:, 0]
+        model = qe.ExtraTreesQuantileRegressor(n_estimators=30, random_state=0)
+        low, high = model.fit(x[:n_rows], target[:n_rows]).predict_interval(x[100:]).T
+        covered.append(np.mean((low <= target[100:]) & (target[100:] <= high)))
+    assert np.mean(covered) > 0.68
