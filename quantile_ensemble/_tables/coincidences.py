@@ -19,6 +19,10 @@ _SIGNIFICANCE = 0.001
 _COMMON_SHARE = 0.05
 # Rows that occur more often than this on average look like recurring cases.
 MAX_COPIES = 5
+# The most values, such as prices, that the target of one recurring case takes.
+_MAX_TARGETS = 10
+# Ratios whose logarithms are this close, relatively, may be one rounded discount.
+_RATIO_TOLERANCE = 0.01
 
 
 def first_equal(table: FloatArray) -> Rows:
@@ -52,13 +56,31 @@ def find_originals(values: FloatArray, y: FloatArray) -> Rows:
     n_originals = counts // np.gcd.reduce(counts)
     _, target, frequency = np.unique(y, return_inverse=True, return_counts=True)
     is_common = frequency[target[first]] > _COMMON_SHARE * len(y)
-    n_originals[_are_copied(table[first], n_originals > 1, is_common)] = 1
+    if not _is_price_list(table[first, :-1], n_originals):
+        n_originals[_are_copied(table[first], n_originals > 1, is_common)] = 1
 
     order = np.argsort(distinct, kind="stable")
     start = (np.cumsum(counts) - counts)[distinct[order]]
     originals = np.empty_like(rows)
     originals[order] = order[start + (rows - start) % n_originals[distinct[order]]]
     return originals
+
+
+def are_in_doubt(values: FloatArray, originals: Rows) -> bool:
+    """Tell whether supposed copies may be sales of a product at one of its few prices.
+
+    That is so if their features recur with other targets, unless every row has as many.
+    """
+    first, counts = np.unique(originals, return_counts=True)
+    if not np.ptp(counts):
+        return False
+    return bool(np.median(_count_targets(values[first])[counts > 1]) > 1)
+
+
+def _count_targets(features: FloatArray) -> Rows:
+    """Count, for each distinct row, the distinct rows that have its features."""
+    first = first_equal(features)
+    return np.bincount(first)[first]
 
 
 def _are_copied(
@@ -110,13 +132,35 @@ def _chance_of_repeat(
         is_on_grid = np.isclose(step, np.diff(levels).min(), atol=0)
         is_even = (high[:-1] == low[1:]) & np.isclose(step[:-1], step[1:], atol=0)
         is_on_grid |= np.r_[is_even, False] | np.r_[False, is_even]
+        is_on_grid |= _are_usual_ratios(column[low], column[high])
         chance[low[is_on_grid]] = chance[high[is_on_grid]] = 1
     return np.minimum(chance, 1)
+
+
+def _are_usual_ratios(low: FloatArray, high: FloatArray) -> np.ndarray:
+    """Tell which pairs are in a ratio that many share, as under a fixed discount."""
+    with np.errstate(all="ignore"):
+        sizes = np.log(np.abs(np.log(high / low)))
+    ordered = np.sort(sizes[np.isfinite(sizes)])
+    start, stop = (ordered.searchsorted(sizes + s * _RATIO_TOLERANCE) for s in (-1, 1))
+    # Noise would put under 1% of the pairs so close together.
+    return stop - start > max(5, 0.05 * len(ordered))
 
 
 def are_few_cases(counts: Rows) -> bool:
     """Tell whether distinct rows are few and frequent, as a shop's products are."""
     return bool(counts.mean() > max(MAX_COPIES, len(counts) / MAX_COPIES))
+
+
+def _is_price_list(features: FloatArray, counts: Rows) -> bool:
+    """Tell whether the features leave the target a few values, each of them frequent.
+
+    All that could occur then has, so no near miss tells of chance.
+    """
+    return bool(
+        np.median(counts) > MAX_COPIES
+        and 1 < np.median(_count_targets(features)) <= _MAX_TARGETS
+    )
 
 
 def _is_lookup_table(features: FloatArray, first: Rows, counts: Rows) -> bool:

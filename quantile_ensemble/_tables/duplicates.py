@@ -1,4 +1,4 @@
-"""What is done with copies: exact ones are merged, and the others kept together."""
+"""What is done with copies: sure ones are merged, and the others kept together."""
 
 from dataclasses import replace
 from typing import Literal
@@ -8,6 +8,7 @@ import numpy as np
 from quantile_ensemble._tables.coincidences import (
     MAX_COPIES,
     are_few_cases,
+    are_in_doubt,
     count_distinct,
     find_originals,
     first_equal,
@@ -30,8 +31,11 @@ def handle_duplicates(
     values = _comparable(data.X)
     if data.groups is not None:
         values = np.c_[values, np.unique(data.groups, return_inverse=True)[1]]
+    suspects = None
     if setting == "auto":
         originals = find_originals(values, data.y)
+        if are_in_doubt(values, originals):
+            suspects, originals = originals, np.arange(len(data))
     else:
         originals = first_equal(np.c_[values, data.y])
     is_kept, notes = originals == np.arange(len(data)), []
@@ -39,11 +43,12 @@ def handle_duplicates(
         notes.append(f"{n_merged} repeated rows were merged into weights.")
         data = _merge(data, originals)
 
-    data = replace(data, copy_labels=_label_copies(data))
+    labels = _label_copies(data)
+    data = replace(data, copy_labels=suspects if labels is None else labels)
     if n_linked := np.count_nonzero(data.originals != np.arange(len(data))):
         notes.append(
-            f"{n_linked} rows repeat others but for an identifier, a time stamp or "
-            "their group, and stay with those in every validation split."
+            f"{n_linked} rows repeat others, exactly or but for an identifier, a time "
+            "stamp or their group, and stay with those in every validation split."
         )
     if setting == "auto" and n_merged + n_linked > _WARNING_SHARE * len(is_kept):
         warn_user(

@@ -111,6 +111,9 @@ def coarse_tables(rng, n_rows):
     yield shop % 6, rng.poisson(3 ** (k % 6))
     yield shop % 6, np.log1p(rng.poisson(5 + 9 * (k % 6)))
     yield shop, price[k] * rng.geometric(0.6, n_rows)
+    yield shop, (price[k] * rng.choice([1, 0.85, 0.6], n_rows)).round(2)
+    yield item[:, None], ((item + 5.37) * rng.choice([1, 0.85, 0.6], n_rows)).round(2)
+    yield shop % 10, rng.uniform(1, 50, (10, 3))[k % 10, rng.integers(3, size=n_rows)]
     yield np.c_[item, item % 7], np.rint(3 * item + 0.4 * noise)
     yield np.c_[coarse, np.arange(n_rows)], np.rint(signal + 0.3 * noise)
     yield np.c_[shop, mileage], np.rint(2 * k - mileage / 40_000 + 0.5 * noise)
@@ -143,13 +146,33 @@ def test_a_doubled_table_is_halved_and_keeps_its_chance_ties():
         assert_array_equal(np.c_[data.X.values, data.y], np.c_[features, target])
 
 
+def test_sales_that_cannot_be_told_from_copies_are_kept():
+    rng = np.random.default_rng(0)
+    item, prices = rng.integers(100, size=(800, 1)), rng.uniform(1, 50, (100, 3))
+    paid = prices[item[:, 0], rng.integers(3, size=800)]
+    with pytest.warns(UserWarning, match=WARNING):
+        data = read(item, paid)
+    assert_array_equal(data.y, paid)
+    assert n_units(data) == len(set(paid))
+
+
+def test_copies_that_hide_among_chance_ties_cost_little_coverage():
+    rng = np.random.default_rng(0)
+    features, rows = rng.integers(4, size=(5000, 5)), np.r_[:2000, :200]
+    target = rng.poisson(1 + features.sum(axis=1) / 5)
+    model = qe.SplitCQR(fresh(TREES, min_samples_leaf=1), random_state=0)
+    model.fit(features[rows], target[rows])
+    low, high = model.predict_interval(features[2000:], coverage=0.8).T
+    assert np.mean((low <= target[2000:]) & (target[2000:] <= high)) > 0.76
+
+
 @expects_copies
-def test_equal_zeros_are_not_merged_along_with_copied_amounts():
+def test_equal_zeros_are_not_taken_for_copies_along_with_copied_amounts():
     rng = np.random.default_rng(0)
     coarse, amounts = rng.integers(4, size=(1000, 3)), rng.lognormal(size=1000)
     amounts[200:] = 0
     rows = np.r_[:1000, :90]
-    assert_array_equal(read(coarse[rows], amounts[rows]).y, amounts)
+    assert_array_equal(read(coarse[rows], amounts[rows]).originals, rows)
 
 
 @expects_copies
@@ -174,7 +197,9 @@ def test_copies_are_found_and_only_exact_ones_are_merged(how, fresh_column):
         data = read(frame, target[rows])
         assert n_units(data) == len(set(rows))
         assert len(data) >= len(frame.assign(y=target[rows]).drop_duplicates())
-        assert (data.copy_labels is None) == (fresh_column is None)
+        # Where features recur with other targets, only a doubling proves a copy.
+        recurs = len(np.unique(features, axis=0)) < 200 and how != "doubled"
+        assert (data.copy_labels is None) == (fresh_column is None and not recurs)
 
 
 @expects_copies
