@@ -50,7 +50,7 @@ class GlobalAggregator(LearnedAggregator):
     """
 
     granularity: Granularity = "medium"
-    learning_rate: Positive = 0.03
+    learning_rate: Positive = 0.04
 
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator

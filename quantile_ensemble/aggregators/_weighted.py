@@ -59,7 +59,7 @@ def _automatic_settings(n_rows: int) -> dict[str, Any]:
         # Five copies validate every row, and a small table has none to spare.
         "n_copies": 5 if n_rows <= 600 else 4 if n_rows <= 3000 else 1,
         "batch_size": int(np.clip(2 * np.sqrt(n_rows), 32, 128)),
-        "max_steps": int(np.clip(5 * np.sqrt(n_rows), 150, 1500)),
+        "max_steps": int(np.clip(3.5 * np.sqrt(n_rows), 100, 1000)),
         "margin": 0.01,
         "validation_fraction": float(np.clip(1000 / n_rows, 0.05, 0.2)),
     }
@@ -234,7 +234,7 @@ class GatedAggregator(LayerParameters, LearnedAggregator):
     head: Literal["separable", "dense"] = "separable"
     balance_rows: bool = True
     margin: NonNegative | Auto = "auto"
-    learning_rate: Positive = 0.008
+    learning_rate: Positive = 0.011
 
     def predict_weights(self, X: Table) -> FloatArray:
         """Return each row's weights, which are non-negative and sum to one.

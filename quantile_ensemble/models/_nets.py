@@ -4,7 +4,7 @@ from abc import abstractmethod
 from collections.abc import Container
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy.special import ndtri
@@ -26,7 +26,7 @@ from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray, Rows, Split
+from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble.models._base import StandardForecasts, StandardizedRegressor
 from quantile_ensemble.models._net_parameters import (
     LayerParameters,
@@ -52,8 +52,9 @@ _SEGMENT_SHARE = 0.1
 _N_ANCHORS = 17
 
 
-def _automatic_settings(n_rows: int, folds: list[Split] | None) -> dict[str, Any]:
+def _automatic_settings(data: Data, length: float) -> dict[str, Any]:
     """Return what "auto" stands for. These were tuned on ScoringBench's fold 0."""
+    n_rows, folds = len(data), data.folds
     settings = {
         "margin": 0.01,
         "n_copies": int(np.clip(3000 // n_rows, 1, 3)),
@@ -69,8 +70,8 @@ def _automatic_settings(n_rows: int, folds: list[Split] | None) -> dict[str, Any
     # length is what the default stack can afford, tuned on ScoringBench's fold 0.
     return settings | {
         "n_copies": len(folds),
-        "batch_size": int(np.clip(np.sqrt(n_rows), 32, 256)),
-        "max_steps": int(min(750 + 6 * np.sqrt(n_rows), 5000)),
+        "batch_size": int(np.clip(1.35 * np.sqrt(n_rows), 42, 320)),
+        "max_steps": int(length * min(525 + 4.2 * np.sqrt(n_rows), 4000)),
     }
 
 
@@ -80,6 +81,8 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
 
     n_bins: Count = 12
     whiten: bool = True
+
+    _relative_length: ClassVar[float] = 1.0  # Of the training in a stack.
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
@@ -98,7 +101,7 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
         self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
     ) -> StandardForecasts | None:
         self._embedding_ = Embedding(data.X, data.y, self.n_bins, self.whiten)
-        trainer = Trainer(self, _automatic_settings(len(data), data.folds))
+        trainer = Trainer(self, _automatic_settings(data, self._relative_length))
         seed, splits = draw_seed(rng), trainer.draw_splits(data, rng)
         x, rows, splits = features.map(self._embedding_.transform).joined(splits)
         if data.unlabeled is not None:
@@ -258,9 +261,11 @@ class SimultaneousQuantileRegressor(NetRegressor):
     n_bins: Count = 1
     n_layers: Count = 3
 
+    _relative_length = 0.7
+
     def _traits(self) -> Traits:
-        # Nearly as long as DQR, but two nets at once would contend for the GIL.
-        return replace(super()._traits(), relative_cost=3.5)
+        # It starts after the trees, since two nets at once would contend for the GIL.
+        return replace(super()._traits(), relative_cost=2.5)
 
     def _build(
         self, mlp: MLP, data: Data, settings: Any

@@ -22,14 +22,14 @@ def preset_members(preset: Preset) -> list[tuple[str, Estimator]]:
     )
     if preset == "fast":
         return [
-            ("dqr", _nets.DeepQuantileRegressor(learning_rate=0.025, max_steps=700)),
+            ("dqr", _nets.DeepQuantileRegressor(learning_rate=0.025, max_steps=550)),
             ("extra_trees", trees.set_params(n_estimators=30)),
             (
                 "lightgbm",
                 _boosting.LGBMQuantileRegressor(n_estimators=200, learning_rate=0.15),
             ),
         ]
-    long: dict[str, Any] = {"n_layers": 3, "learning_rate": 0.02, "weight_decay": 0.1}
+    long: dict[str, Any] = {"n_layers": 3, "learning_rate": 0.025, "weight_decay": 0.1}
     forest = _forests.RandomForestQuantileRegressor(n_estimators=20, max_features=0.34)
     members = {
         "cgn": _nets.ConditionalGaussianRegressor(unskew=True, max_steps=300),
@@ -42,7 +42,11 @@ def preset_members(preset: Preset) -> list[tuple[str, Estimator]]:
         "lasso": LassoQuantileRegressor(unskew=False),
     }
     if preset == "thorough":
-        longer: dict[str, Any] = long | {"max_steps": 4000, "patience": 600}
+        longer: dict[str, Any] = long | {
+            "learning_rate": 0.02,
+            "max_steps": 3200,
+            "patience": 500,
+        }
         forest.set_params(n_estimators="auto", max_features="auto")
         members |= {
             "cgn": _nets.ConditionalGaussianRegressor(unskew=True),
@@ -59,5 +63,5 @@ def preset_aggregator(preset: Preset) -> Estimator:
     from quantile_ensemble.aggregators import _learned
 
     if preset == "fast":
-        return _learned.DeepQuantileAggregator(max_steps=200, n_copies=1)
+        return _learned.DeepQuantileAggregator(max_steps=150, n_copies=1)
     return _learned.DeepQuantileAggregator()
