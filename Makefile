@@ -28,7 +28,7 @@ test: $(VENV)/extra-test
 test-oldest:
 	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python -m pip install --quiet $(FLOORS) \
-		matplotlib polars pyarrow pytest pytest-xdist quantile-forest scoringrules
+		matplotlib polars pyarrow pytest pytest-xdist pyyaml quantile-forest scoringrules
 	$(TEST_ENV) $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(QUICK_TESTS)
 
 doc: $(VENV)/extra-doc

@@ -51,8 +51,9 @@ def linear_pool(
             points, levels, axis=1, weights=shares, method="inverted_cdf"
         ).T
     grid, result = np.union1d(ndtr(np.linspace(-6, 6, n_points)), levels), []
-    for row, share in zip(forecasts, shares, strict=True):
-        curves = interpolate(np.sort(row[share > 0]), levels, grid)
+    made = interpolate(np.sort(forecasts[shares > 0]), levels, grid)
+    rows = np.split(made, np.cumsum((shares > 0).sum(axis=1))[:-1])
+    for curves, share in zip(rows, shares, strict=True):
         # A point just below each knot keeps the jumps of a discrete forecast sharp.
         knots = np.union1d(curves, np.nextafter(curves, -np.inf))
         cdfs = [np.interp(knots, curve, grid, left=0, right=1) for curve in curves]

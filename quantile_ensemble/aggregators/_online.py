@@ -1,6 +1,8 @@
 """Weights from recent skill, which are updated as outcomes arrive."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from itertools import pairwise
 from typing import Any, ClassVar, Self
 
 import numpy as np
@@ -13,16 +15,18 @@ from quantile_ensemble._estimator.parameters import (
     Positive,
     resolve_auto,
 )
-from quantile_ensemble._estimator.rows import read_update
+from quantile_ensemble._estimator.rows import Predictor, chunks, read_update
 from quantile_ensemble._estimator.traits import Traits
-from quantile_ensemble._maths.forecasts import pinball
+from quantile_ensemble._tables.containers import check_table
 from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._tables.vectors import check_vector
 from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble._warnings import is_nested, warn_user
 from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
-
-# The prior counts as this share of the rows that are remembered.
-_PRIOR_SHARE = 0.03
+from quantile_ensemble.aggregators._clipping import Clipped, clip
+from quantile_ensemble.aggregators._record import Losses, Record
 
 
 @with_shared_parameters
@@ -33,6 +37,9 @@ class OnlineAggregator(Aggregator):
     Rows must come in order of time. Each run of equal ``groups`` is one period, and
     without groups each row is. A model's record stands still while it is absent. If
     integer groups skip some numbers, as between seasons, all the records age alike.
+
+    The weights stay nearly equal while the evidence is thin. Forecasts are clipped, so
+    that no one model can carry the result far from the others: see :doc:`/hubs`.
 
     Parameters
     ----------
@@ -45,7 +52,13 @@ class OnlineAggregator(Aggregator):
     power : float, default=9.0
         A weight is the model's relative loss to minus this power. 0 weighs all equally.
     prior : float, default=1.25
-        The relative loss of a newcomer.
+        The relative loss of a newcomer. It counts as 1.5 periods and 20 rows.
+    min_relative_loss : float, default=0.0
+        A lower relative loss earns no more weight. This limits what luck can win.
+    margin : float or None, default=1.0
+        How far a quantile may lie beyond the second-lowest or second-highest model's,
+        in standard deviations of a typical forecast. An outlier is clipped further,
+        with a warning. None clips nothing.
     log_scale : bool, default=False
         Whether losses are taken on log(1 + x), so that large counts do not dominate.
     pooling : float, default=0.0
@@ -71,6 +84,8 @@ class OnlineAggregator(Aggregator):
     half_life: Positive | Auto = "auto"
     power: NonNegative = 9.0
     prior: Positive = 1.25
+    min_relative_loss: NonNegative = 0.0
+    margin: NonNegative | None = 1.0
     log_scale: bool = False
     pooling: ClosedUnit = 0.0
 
@@ -88,7 +103,9 @@ class OnlineAggregator(Aggregator):
         y : array-like of shape (n_samples,)
             The outcomes.
         sample_weight : array-like of shape (n_samples,), default=None
-            Non-negative weights.
+            Non-negative weights, on one scale in all calls. A row much lighter than
+            the usual ones hardly ages the record, and rows of weight zero change
+            nothing.
         groups : array-like of shape (n_samples,), default=None
             The period of each row.
 
@@ -97,9 +114,11 @@ class OnlineAggregator(Aggregator):
         self
             The updated model.
         """
+        self._check_parameters()
+        if _are_all_zero(sample_weight, X):
+            return self
         if not hasattr(self, "weights_"):
             return self.fit(X, y, sample_weight, groups)
-        self._check_parameters()
         data = read_update(self, X, y, sample_weight, groups)
         self._update(self._unstack(data.X)[0], data)
         return self
@@ -110,65 +129,91 @@ class OnlineAggregator(Aggregator):
     def _fit_forecasts(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> None:
-        # For each model and, last, for all: the decayed loss, median's loss and rows.
-        self._sums_, self._period_ = np.zeros((3, forecasts.shape[1] + 1)), None
-        self._has_aged_ = np.zeros(forecasts.shape[1] + 1, dtype=bool)
-        self.relative_losses_ = np.full(forecasts.shape[1], float(self.prior))
+        self._record_ = Record.empty(forecasts.shape[1], self.prior)
+        self._largest_outcome_ = np.nan
         self._update(forecasts, data)
 
     def _update(self, forecasts: FloatArray, data: Data) -> None:
-        has_periods = data.groups is not None
-        half_life = resolve_auto(self, half_life=6 if has_periods else 100).half_life
-        forecasts = np.concatenate(
-            [forecasts, _missing.median(forecasts)[:, None]], axis=1
+        half_life = half_life_of(self, has_periods=data.groups is not None)
+        losses = Losses.of(forecasts, data.y, self.quantiles_, self.log_scale)
+        weight = (
+            np.ones(len(data)) if data.sample_weight is None else data.sample_weight
         )
-        present, y = _missing.is_present(forecasts), data.y
-        if self.log_scale:
-            forecasts, y = (np.sign(a) * np.log1p(np.abs(a)) for a in (forecasts, y))
-        losses = np.nan_to_num(pinball(y[:, None], forecasts, self.quantiles_).mean(-1))
-        weight = np.ones(len(y)) if data.sample_weight is None else data.sample_weight
-        terms = np.stack([losses, losses[:, -1:] * present, present], axis=1)
-        terms *= weight[:, None, None]
-
-        sums, ratios = self._sums_.copy(), self.relative_losses_.copy()
-        last, has_aged = self._period_, self._has_aged_.copy()
-        periods = [None] * len(y) if data.groups is None else data.groups.tolist()
-        for period, took_part, term in zip(periods, present, terms, strict=True):
-            if period is None or period != last:
-                if idle := _periods_between(last, period):
-                    sums[:, :-1] *= 0.5 ** (idle / half_life)
-                    ratios = self._relative_losses(sums)
-                    sums[:, -1] *= 0.5 ** (idle / half_life)
-                last, has_aged[:] = period, False
-            sums[:, took_part & ~has_aged] *= 0.5 ** (1 / half_life)
-            has_aged |= took_part
-            sums += term
-            ratios = np.where(took_part[:-1], self._relative_losses(sums), ratios)
-        scores = np.exp(-self.power * np.log(ratios / ratios.min()))
-        self._sums_, self._period_, self._has_aged_ = sums, last, has_aged
-        self.relative_losses_, self.weights_ = ratios, scores / scores.sum()
-
-    def _relative_losses(self, sums: FloatArray) -> FloatArray:
-        (losses, reference, rows), prior_rows = sums[:, :-1], _PRIOR_SHARE * sums[2, -1]
-        # Where the median is perfect, the others are infinitely worse.
-        tiny = 1e-12 * losses.max() + 1e-300
-        seen = (losses + tiny) / (reference + tiny)
-        return (rows * seen + prior_rows * self.prior) / (rows + prior_rows)
+        sums, totals = losses.terms(weight)
+        record = self._record_
+        for period, rows in _periods(data.groups, len(data)):
+            record = record.add(sums[rows], totals[rows], period, half_life, self.prior)
+        tally, ratios, _ = record.summary(half_life, self.prior)
+        outcomes = np.r_[self._largest_outcome_, data.y]
+        self._largest_outcome_ = outcomes[np.nanargmax(np.abs(outcomes))]
+        self._record_, self._typical_error_ = record, tally.typical_error
+        self.relative_losses_ = ratios
+        self.weights_ = shares_of(self, ratios, np.ones((1, len(ratios)), bool))[0]
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        present, forecasts = _missing.is_present(forecasts), np.sort(forecasts)
-        logs = np.where(present, -self.power * np.log(self.relative_losses_), -np.inf)
-        shares = _missing.renormalize(
-            np.exp(logs - logs.max(1, keepdims=True)), present
+        shares = shares_of(self, self.relative_losses_, _missing.is_present(forecasts))
+        forecasts = self._clip(forecasts).forecasts
+        return blend(forecasts, shares, self.quantiles_, self.pooling)
+
+    def _clip(self, forecasts: FloatArray) -> Clipped:
+        known = self._largest_outcome_, self._typical_error_
+        return clip(forecasts, self.quantiles_, self.margin, *known)
+
+    def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
+        if self.margin is not None and not is_nested():
+            self._warn_of_outliers(X)
+        return super()._predictor(X, levels, finite)
+
+    def _warn_of_outliers(self, X: TypedTable) -> None:
+        counts = np.zeros(self.n_models_, dtype=int)
+        for _, chunk in chunks(X, self.n_models_ * len(self.quantiles_)):
+            counts += self._clip(self._unstack(chunk)[0]).is_outlier.sum(axis=0)
+        if counts.any():
+            warn_user(
+                f"The models at positions {np.flatnonzero(counts).tolist()} made "
+                f"{counts.sum()} forecasts that are far from the other models', and "
+                "were clipped. Check their units, or set margin=None not to clip."
+            )
+
+
+def half_life_of(model: OnlineAggregator, *, has_periods: bool) -> float:
+    """Return the half-life that "auto" may stand for."""
+    return resolve_auto(model, half_life=6 if has_periods else 100).half_life
+
+
+def shares_of(
+    model: OnlineAggregator, relative_losses: FloatArray, present: np.ndarray
+) -> FloatArray:
+    """Share each row's weight out among the (n, p) models that are present."""
+    logs = np.log(np.maximum(relative_losses, model.min_relative_loss))
+    logs = np.where(present, -model.power * logs, -np.inf)
+    return _missing.renormalize(np.exp(logs - logs.max(1, keepdims=True)), present)
+
+
+def blend(
+    forecasts: FloatArray, shares: FloatArray, levels: FloatArray, pooling: float
+) -> FloatArray:
+    """Mix the weighted mean of the quantiles with their linear pool."""
+    q = _missing.weighted_mean(forecasts, shares[:, :, None])
+    if pooling:
+        q += pooling * (
+            _missing.linear_pool(forecasts, shares, levels, n_points=25) - q
         )
-        q = _missing.weighted_mean(forecasts, shares[:, :, None])
-        if self.pooling:
-            pool = _missing.linear_pool(forecasts, shares, self.quantiles_, n_points=25)
-            q += self.pooling * (pool - q)
-        return q
+    return q
 
 
-def _periods_between(last: Any, period: Any) -> int:
-    """Count the whole numbers that were skipped: time in which nobody was scored."""
-    are_numbered = isinstance(last, int) and isinstance(period, int)
-    return max(period - last - 1, 0) if are_numbered else 0
+def _are_all_zero(sample_weight: Any, X: Table) -> bool:
+    if sample_weight is None or np.isscalar(sample_weight):
+        return sample_weight == 0
+    n_rows = (X if isinstance(X, TypedTable) else check_table(X)).shape[0]
+    return not check_vector(sample_weight, "sample_weight", n_rows).any()
+
+
+def _periods(groups: np.ndarray | None, n_rows: int) -> Iterator[tuple[Any, slice]]:
+    """Yield each run of equal groups, or else each row, with its label."""
+    if groups is None:
+        yield from ((None, slice(row, row + 1)) for row in range(n_rows))
+        return
+    labels, starts = groups.tolist(), np.flatnonzero(groups[1:] != groups[:-1]) + 1
+    for start, stop in pairwise([0, *starts, n_rows]):
+        yield labels[start], slice(start, stop)

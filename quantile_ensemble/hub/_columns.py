@@ -1,12 +1,12 @@
 """The columns of a hubverse table, as codes that do not depend on their spelling."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, NamedTuple
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from quantile_ensemble._tables.cells import MARKERS, Cells, cells_of
+from quantile_ensemble._tables.cells import MARKERS, Cells, cells_of, is_marker
 from quantile_ensemble._tables.containers import as_frame
 from quantile_ensemble._tables.identifiers import normalize_code
 from quantile_ensemble._tables.kinds.dates import DAY, Dates
@@ -15,6 +15,8 @@ from quantile_ensemble._typing import FloatArray, Rows, Table
 
 MODEL_NAMES = ("model_id", "model")
 DATE_NAMES = ("reference_date", "origin_date", "forecast_date")
+END_NAMES = ("target_end_date", "target_date")
+OUTPUT_NAMES = ("output_type", "output_type_id", "value")
 
 
 class Key(NamedTuple):
@@ -33,11 +35,16 @@ class LongTable:
         if self.frame is None:
             raise TypeError(f"{title} must be a pandas or polars DataFrame, not lazy.")
         self.rows: Rows | slice = slice(None)
-        if "output_type" in self.frame.columns:
-            kinds = self.labels("output_type")
-            is_quantile = (kinds.values == "quantile")[kinds.codes]
-            if not is_quantile.all():
-                self.rows = np.flatnonzero(is_quantile)
+
+    def keep(self, is_kept: np.ndarray) -> None:
+        """Leave out the other rows from now on."""
+        if not is_kept.all():
+            self.rows = np.arange(len(self.frame))[self.rows][is_kept]
+
+    def has_output_type(self, *kinds: str) -> np.ndarray:
+        """Mark the rows of some output types."""
+        key = self.labels("output_type")
+        return np.isin(key.values, kinds)[key.codes]
 
     def find(self, *names: str) -> str:
         """Return the first of a column's usual names that the table has."""
@@ -51,17 +58,13 @@ class LongTable:
     def labels(self, name: str, *, exact: bool = False) -> Key:
         """Read labels. Unless ``exact``, 6 and "06" are one, as are "us" and "US"."""
         cells = self._cells(name)
-        texts = cells.distinct.spellings if exact else map(_plain, cells.texts)
+        texts = cells.distinct.spellings if exact else map(plain_label, cells.texts)
         return _key(cells, np.array(list(texts), dtype=object))
 
     def days(self, name: str) -> Key:
-        """Read dates as days since 1970, with NaN for a missing one."""
-        cells, warnings = self._cells(name), list[str]()
-        guess = Dates.guess(_distinct_cells(cells), warnings)
-        if guess is None or warnings:
-            advice = f"{cells.title} must hold dates, such as 2024-01-31."
-            raise ValueError(warnings[0] if warnings else advice)
-        return _key(cells, np.floor(guess[1] / DAY))
+        """Read dates and times as days since 1970, with NaN for a missing one."""
+        cells = self._cells(name)
+        return _key(cells, read_days(_distinct_cells(cells)))
 
     def levels(self, name: str) -> Key:
         """Read quantile levels, which may be text, or off in their last digits."""
@@ -70,10 +73,7 @@ class LongTable:
 
     def numbers(self, name: str) -> FloatArray:
         """Read numbers, with NaN for a missing one."""
-        values = Numbers().read(cells := self._cells(name), [])
-        if np.isinf(values).any():
-            raise ValueError(f"{cells.title} contains infinity. Correct those rows.")
-        return values
+        return Numbers().read(self._cells(name), [])
 
     def gather(self, name: str, rows: Rows) -> Any:
         """Return some cells as they were given, in the column's own dtype."""
@@ -101,7 +101,38 @@ def combine(codes: Sequence[np.ndarray]) -> tuple[Rows, Rows]:
     return numbers, rows
 
 
-def _plain(text: str) -> str:
+def count_distinct(*codes: np.ndarray) -> int:
+    """Count the distinct combinations of some codes."""
+    return len(combine(codes)[1])
+
+
+def read_days(cells: Cells) -> FloatArray:
+    """Return the days since 1970, to the second, with NaN for a missing date."""
+    if all(map(is_marker, cells.texts)):
+        return np.full(len(cells.values), np.nan)
+    warnings: list[str] = []
+    guess = Dates.guess(cells, warnings)
+    if guess is None or warnings:
+        advice = f"{cells.title} must hold dates, such as 2024-01-31."
+        raise ValueError(warnings[0] if warnings else advice)
+    return guess[1].round() / DAY
+
+
+def as_times(days: Any) -> np.ndarray:
+    """Turn days since 1970 into NumPy dates, with times of day only if any has one."""
+    times = np.round(np.multiply(days, DAY)).astype("datetime64[s]")
+    return times if np.any(np.mod(days, 1)) else times.astype("datetime64[D]")
+
+
+def some(names: Iterable[Any], limit: int = 10) -> str:
+    """List the first of some names, for a message."""
+    names = list(map(str, names))
+    rest = f" and {len(names) - limit} more" if len(names) > limit else ""
+    return ", ".join(names[:limit]) + rest
+
+
+def plain_label(text: str) -> str:
+    """Return what the spellings of a label in lower case have in common."""
     return "" if text in MARKERS else normalize_code(text)
 
 

@@ -1,27 +1,43 @@
-"""Replay a hub week by week, with only what was known at the time."""
+"""Replay a hub round by round, with only what was known at the time."""
 
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from sklearn.utils import get_tags
 from tqdm import tqdm
 
-from quantile_ensemble._estimator.parameters import check_bounds
 from quantile_ensemble._interop.contract import check_part
-from quantile_ensemble._interop.copying import set_known_params, unfitted_copy
 from quantile_ensemble._maths.levels import median_index
+from quantile_ensemble._tables.cells import Cells
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
+from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
+from quantile_ensemble.aggregators._clipping import lower_median
 from quantile_ensemble.aggregators._online import OnlineAggregator
-from quantile_ensemble.aggregators._shares import as_table, model_shares
-from quantile_ensemble.hub._forecasts import HubForecasts, Target
-from quantile_ensemble.hub._outcomes import Outcomes, match_outcomes
+from quantile_ensemble.hub._columns import as_times, read_days, some
+from quantile_ensemble.hub._forecasts import HubForecasts
+from quantile_ensemble.hub._learners import Combined, OnlineLearner, RefitLearner
+from quantile_ensemble.hub._outcomes import Outcomes
+from quantile_ensemble.hub._rounds import Round, split_rounds
 
-# An aggregator without partial_fit is refitted on the outcomes of so many dates.
-_WINDOW = 12
-_MIN_TASKS = 10
+# Tuned on FluSight alone, whole and cut down to small hubs of one season.
+DEFAULT = OnlineAggregator(
+    power=12, prior=1, min_relative_loss=0.9, margin=0, log_scale=True, pooling=0.4
+)
+# So many outcomes, all whole and none negative, show that the target is a count.
+_MIN_COUNTS = 10
+# A round that knows no outcome of so many rounds before it deserves a warning.
+_LATE_ROUNDS = 4
+_LONE_FACTOR = 500
+
+
+class Step(NamedTuple):
+    """One round of one target, and its ensemble."""
+
+    round: Round
+    result: Combined
+    last_outcome: float  # The latest end date that it learned from, or NaN.
 
 
 def ensemble(
@@ -30,6 +46,7 @@ def ensemble(
     aggregator: Estimator = None,
     *,
     model_id: str = "qe-ensemble",
+    round: Any = None,
     return_weights: bool = False,
     progress: bool = True,
 ) -> Any:
@@ -42,14 +59,18 @@ def ensemble(
         ``target_end_date``, any other task columns, ``output_type``,
         ``output_type_id`` and ``value``. Only quantiles are used.
     observed : pandas or polars DataFrame
-        ``target_end_date``, ``observation``, and task columns such as ``location``. An
-        outcome is known on the reference dates after its end date.
+        ``target_end_date`` or ``date``; ``observation``, ``oracle_value`` or ``value``;
+        task columns such as ``location``; and ``as_of`` if there are versions. A round
+        learns from the latest version by its date, and never from a date that it is
+        itself forecasting.
     aggregator : aggregator, default=None
-        Any of this package's. One that learns, and has no ``partial_fit``, is refitted
-        on the outcomes of the last 12 dates. None means
-        ``OnlineAggregator(log_scale=True, pooling=0.2)``.
+        Any of this package's. None means ``OnlineAggregator(power=12, prior=1,
+        min_relative_loss=0.9, margin=0, log_scale=True, pooling=0.4)``. Other classes
+        clip nothing, and are refitted on the outcomes of the last 12 dates.
     model_id : str, default="qe-ensemble"
         The name of the result.
+    round : date or str, default=None
+        The one reference date to combine. The result is the same as in a whole replay.
     return_weights : bool, default=False
         Whether to also return each model's mean weight on each reference date.
     progress : bool, default=True
@@ -60,163 +81,196 @@ def ensemble(
     table : DataFrame
         Model output with the columns, and of the library, of ``forecasts``.
     weights : DataFrame
-        Only with ``return_weights``: the reference date, any ``target``, the model and
-        its ``weight``.
+        Only with ``return_weights``: the reference date, any ``target``, the model, its
+        ``weight``, and the share of its forecasts that were ``clipped`` at some level.
 
     Examples
     --------
     >>> import pandas as pd
-    >>> forecasts = pd.DataFrame({
-    ...     "model_id": ["a", "b"] * 2,
-    ...     "reference_date": ["2024-01-06"] * 2 + ["2024-01-13"] * 2,
-    ...     "output_type": "quantile", "output_type_id": 0.5, "value": [10, 30] * 2,
-    ... }).assign(target_end_date=lambda table: table["reference_date"])
-    >>> observed = pd.DataFrame({"date": ["2024-01-06"], "observation": [11]})
-    >>> ensemble(forecasts, observed)["value"].round().tolist()
-    [20.0, 10.0]
+    >>> weeks = pd.date_range("2024-01-06", periods=50, freq="7D")
+    >>> forecasts = pd.concat(
+    ...     pd.DataFrame({"model_id": name, "reference_date": weeks, "value": value})
+    ...     for name, value in {"a": 10, "b": 12, "c": 20, "d": 30}.items()
+    ... ).assign(output_type="quantile", output_type_id=0.5)
+    >>> forecasts["target_end_date"] = forecasts["reference_date"]
+    >>> observed = pd.DataFrame({"date": weeks, "observation": 11})
+    >>> ensemble(forecasts, observed)["value"].iloc[[0, -1]].round().tolist()
+    [16.0, 12.0]
     """
-    if aggregator is None:
-        aggregator = OnlineAggregator(log_scale=True, pooling=0.2)
+    aggregator = DEFAULT if aggregator is None else aggregator
     if not isinstance(aggregator, Aggregator):
         raise TypeError(
             f"aggregator must be one of this package's; got {aggregator!r}."
         )
     check_part(aggregator)
-    hub = HubForecasts(forecasts)
-    outcomes, targets = match_outcomes(hub, observed), list(hub.targets())
-    n_steps = sum(len(np.unique(hub.dates[target.tasks])) for target in targets)
-    steps = (
-        (target, *step)
-        for target in targets
-        for step in _Replay(target, hub.dates, outcomes, aggregator).steps()
+    date = None if round is None else read_round(round)
+    hub = HubForecasts(forecasts, date)
+    steps = replay(Outcomes(hub, observed), aggregator, date, progress)
+    table = output_table(hub, steps, model_id)
+    return (table, weights_table(hub, steps)) if return_weights else table
+
+
+def read_round(date: Any) -> float:
+    """Return a reference date in days since 1970."""
+    (days,) = read_days(Cells("round", np.array([str(date)], object), title="round"))
+    if np.isnan(days):
+        raise ValueError(f"round must be a date, such as 2024-01-31; got {date!r}.")
+    return days
+
+
+def replay(
+    outcomes: Outcomes, aggregator: Aggregator, date: float | None, progress: bool
+) -> list[Step]:
+    """Combine every round of every target, or only those of one date."""
+    hub = outcomes.hub
+    targets = [r for r in split_rounds(hub) if date is None or r[-1].date == date]
+    if not targets:
+        raise ValueError("No forecast has enough levels to be combined.")
+    lazy = (step for r in targets for step in _steps(r, outcomes, aggregator, date))
+    n_steps = sum(map(len, targets)) if date is None else len(targets)
+    bar = tqdm(lazy, "Replaying", n_steps, unit="date", delay=3, disable=not progress)
+    steps = list(bar)
+    for rounds in targets:
+        _warn_of_late_outcomes(rounds, outcomes)
+    early = [s.round for s in steps if s.round.date < outcomes.snapshot]
+    if any(outcomes.due(each.date, each.tasks).any() for each in early):
+        warn_user(
+            f"observed has the single as_of {as_times(outcomes.snapshot)}, so earlier "
+            "rounds learn from values that were published after them. Give it the "
+            "earlier versions, or drop the column to accept this."
+        )
+    _warn_of_outliers(hub, steps)
+    return steps
+
+
+def _steps(
+    rounds: list[Round], outcomes: Outcomes, aggregator: Aggregator, date: float | None
+) -> Iterator[Step]:
+    periods = _periods(outcomes.hub, np.array([each.date for each in rounds]))
+    learner = (
+        OnlineLearner(aggregator, rounds, periods)
+        if isinstance(aggregator, OnlineAggregator)
+        else RefitLearner(aggregator, rounds, periods)
     )
-    quantiles, weights = [], []
-    bar = tqdm(steps, "Replaying", n_steps, unit="date", delay=3, disable=not progress)
-    for target, tasks, q, models, shares in bar:
-        levels = np.tile(target.level_codes, len(tasks))
-        quantiles.append((tasks.repeat(q.shape[1]), levels, q.ravel()))
-        weights.append((np.full(len(models), tasks[0]), models, shares))
-    table = _output(hub, model_id, *map(np.concatenate, zip(*quantiles, strict=True)))
-    if not return_weights:
-        return table
-    return table, _weights(hub, *map(np.concatenate, zip(*weights, strict=True)))
+    for now in rounds if date is None else rounds[-1:]:
+        known = outcomes.known(now.date, now.tasks)
+        result = learner.combine(now, known)
+        if _looks_non_negative(now, known.history):
+            result = result._replace(q=np.maximum(result.q, 0))
+        _warn_of_lone_outliers(outcomes.hub, now, known.largest)
+        ends = outcomes.hub.ends[~np.isnan(known.y)]
+        yield Step(now, result, np.fmax.reduce(ends, initial=np.nan))
 
 
-class _Replay:
-    """One target's way through the reference dates."""
+def _periods(hub: HubForecasts, dates: FloatArray) -> Rows:
+    """Return the period in which each task ends, whatever rounds come after it.
 
-    def __init__(
-        self,
-        target: Target,
-        dates: FloatArray,
-        outcomes: Outcomes,
-        aggregator: Aggregator,
-    ) -> None:
-        self.target, self.aggregator, self.y = target, aggregator, outcomes.first
-        self.tasks, self.models = np.unique(target.tasks), np.unique(target.models)
-        self.dates = dates[self.tasks]
-        scored = self.tasks[~np.isnan(self.y[self.tasks])]
-        self.scored = scored[np.argsort(outcomes.known_from[scored], kind="stable")]
-        self.known_from = outcomes.known_from[self.scored]
-        self.online: Any = None
-
-    def steps(self) -> Iterator[tuple[Rows, FloatArray, Rows, FloatArray]]:
-        """Yield each date's tasks and quantiles, and its models and their weights."""
-        dates, starts = np.unique(self.dates, return_index=True)
-        n_known = np.r_[0, self.known_from.searchsorted(dates, "right")]
-        seen_negative, seen_fraction, period = False, False, 0
-        for step, tasks in enumerate(np.split(self.tasks, starts[1:])):
-            if step:  # A pause counts as the dates that it skips, at the usual spacing.
-                spacings = np.diff(dates[: step + 1])
-                period += max(round(spacings[-1] / np.median(spacings)), 1)
-            news = self.scored[n_known[step] : n_known[step + 1]]
-            seen_negative |= bool((self.y[news] < 0).any())
-            seen_fraction |= bool((self.y[news] % 1).any())
-            forecasts = self.target.dense(tasks, self.models)
-            is_active = np.atleast_1d(_missing.is_present(forecasts).any(axis=0))
-            if hasattr(self.aggregator, "partial_fit"):
-                model, columns = self._update(news, period), np.ones_like(is_active)
-            else:
-                recent = self.scored[
-                    n_known[max(step + 1 - _WINDOW, 0)] : n_known[step + 1]
-                ]
-                model, columns = self._refit(recent, forecasts, is_active), is_active
-            q, shares = self._predict(model, forecasts[:, columns])
-            if not seen_negative and _look_positive(
-                forecasts, self.target.levels, seen_fraction
-            ):
-                q = np.maximum(q, 0)
-            yield tasks, q, self.models[is_active], shares[is_active[columns]]
-
-    def _update(self, news: Rows, period: int) -> Estimator:
-        if len(news):
-            forecasts = self.target.dense(news, self.models)
-            self.online = self.online or self._configured(len(self.models))
-            periods = np.full(len(news), period)
-            self.online.partial_fit(as_table(forecasts), self.y[news], groups=periods)
-        return self.online
-
-    def _refit(self, recent: Rows, now: FloatArray, is_active: np.ndarray) -> Estimator:
-        model = self._configured(int(is_active.sum()))
-        if not get_tags(model).target_tags.required:
-            return model.fit(as_table(now[:, is_active]))
-        forecasts = self.target.dense(recent, self.models[is_active])
-        is_useful = _missing.is_present(forecasts).any(axis=1)
-        if is_useful.sum() < _MIN_TASKS:
-            return None
-        if getattr(model, "n_factors", "auto") != "auto":
-            set_known_params(model, n_factors=min(model.n_factors, model.n_models))
-        return model.fit(as_table(forecasts[is_useful]), self.y[recent[is_useful]])
-
-    def _configured(self, n_models: int) -> Estimator:
-        model = unfitted_copy(self.aggregator)
-        set_known_params(model, quantiles=self.target.levels, n_models=n_models)
-        if getattr(model, "random_state", 0) is None:
-            set_known_params(model, random_state=0)  # So that a replay can be repeated.
-        return model
-
-    def _predict(
-        self, model: Estimator, forecasts: FloatArray
-    ) -> tuple[FloatArray, FloatArray]:
-        present = _missing.is_present(forecasts)
-        if model is None:  # Nothing is known yet.
-            q = np.clip(
-                _missing.median(forecasts), *check_bounds(self.aggregator.bounds)
-            )
-            return q, _missing.renormalize(1.0, present).mean(axis=0)
-        q = model.predict_quantiles(as_table(forecasts))
-        return q, model_shares(model, forecasts).mean(axis=0)
+    A pause counts as the rounds that it skips, at the usual spacing until then.
+    """
+    gaps = np.diff(dates)
+    usual = np.array([np.median(gaps[: i + 1]) for i in range(len(gaps))])
+    lengths = np.r_[np.maximum(np.round(gaps / usual), 1), 1]
+    starts, usual = np.cumsum(lengths) - lengths, np.r_[usual, np.inf]
+    ends = np.fmax(hub.ends, hub.dates)
+    last = np.maximum(dates.searchsorted(ends, "right") - 1, 0)
+    since = np.clip((ends - dates[last]) // usual[last], 0, lengths[last] - 1)
+    return (starts[last] + since).astype(int)
 
 
-def _look_positive(
-    forecasts: FloatArray, levels: FloatArray, seen_fraction: bool
-) -> bool:
-    """Tell whether a target with no negative outcome so far is a count or an amount."""
-    consensus = _missing.median(forecasts)
-    return bool((consensus[:, 0 if seen_fraction else median_index(levels)] >= 0).all())
+def _looks_non_negative(now: Round, history: FloatArray) -> bool:
+    """Tell whether the outcomes so far, and most members, rule out negative values."""
+    if (history < 0).any():
+        return False
+    is_count = len(history) >= _MIN_COUNTS and not (history % 1).any()
+    level = median_index(now.levels) if is_count else 0
+    return bool((_missing.median(now.q[:, :, [level]]) >= 0).all())
 
 
-def _output(
-    hub: HubForecasts, model_id: str, tasks: Rows, levels: Rows, values: FloatArray
-) -> Table:
-    columns = {
-        name: hub.cells(name, key, key.codes[tasks]) for name, key in hub.keys.items()
-    }
-    columns |= {
+def _warn_of_late_outcomes(rounds: list[Round], outcomes: Outcomes) -> None:
+    """Tell if the last round could not learn from outcomes that were due."""
+    hub, now = outcomes.hub, rounds[-1]
+    is_due = outcomes.due(now.date, now.tasks)
+    name = f"the round {as_times(now.date)}"
+    if "target" in hub.keys:
+        name += f" of {hub.labels('target', hub.targets.codes[now.tasks[:1]])[0]}"
+    if is_due.any() and not (outcomes.ends >= hub.ends[is_due].min() // 1).any():
+        warn_user(
+            f"observed ends before the first forecasts do, so {name} is the members' "
+            "median. Bring it up to date."
+        )
+    is_due &= ~np.isnan(outcomes.final)
+    is_recent = is_due & np.isin(
+        hub.dates, np.unique(hub.dates[is_due])[-_LATE_ROUNDS:]
+    )
+    y = outcomes.known(now.date, now.tasks).y
+    if is_recent.any() and np.isnan(y[is_recent]).all():
+        warn_user(
+            f"By their as_of, no recent outcomes were published in time for {name}, "
+            "so it learns from older ones, or is the members' median. Give observed "
+            "the earlier versions, or drop as_of to learn from the final values."
+        )
+
+
+def _warn_of_lone_outliers(hub: HubForecasts, now: Round, largest: FloatArray) -> None:
+    """Name a huge forecast that has no other to be clipped to."""
+    is_alone = _missing.is_present(now.q).sum(axis=1) == 1
+    sizes = np.abs(now.q).max(axis=2)
+    usual = np.nan if is_alone.all() else np.median(lower_median(sizes[~is_alone]))
+    limit = _LONE_FACTOR * np.fmax(np.abs(largest), usual)[:, None]
+    is_huge = (sizes > limit) & (limit > 0) & is_alone[:, None]
+    if is_huge.any():
+        warn_user(
+            f"On {as_times(now.date)}, {is_huge.sum()} forecasts by "
+            f"{hub.model_names(now.models[is_huge.any(axis=0)])} are over "
+            f"{_LONE_FACTOR} times any outcome so far. No other model forecast those "
+            "tasks, so they are in the ensemble unclipped. Check them."
+        )
+
+
+def _warn_of_outliers(hub: HubForecasts, steps: list[Step]) -> None:
+    dates: dict[str, set[float]] = {}
+    for now, result, _ in steps:
+        for name in hub.models.values[now.models[result.is_outlier.any(axis=0)]]:
+            dates.setdefault(name, set()).add(now.date)
+    if not dates:
+        return
+    culprits = "; ".join(
+        f"{name!r} on {some(as_times(sorted(own, reverse=True)), 3)}"
+        for name, own in sorted(dates.items())
+    )
+    fate = "were clipped"
+    if not any(step.result.is_clipped.any() for step in steps):
+        fate = "this aggregator does not clip them"
+    warn_user(f"Some forecasts are far from the other models', and {fate}: {culprits}.")
+
+
+def output_table(hub: HubForecasts, steps: list[Step], model_id: str) -> Table:
+    """Return the ensemble as model output."""
+    tasks = np.concatenate([now.tasks.repeat(len(now.levels)) for now, *_ in steps])
+    levels = np.concatenate([np.tile(r.level_codes, len(r.tasks)) for r, *_ in steps])
+    columns = hub.task_columns(hub.keys, tasks) | {
         hub.model_column: [model_id] * len(tasks),
         "output_type": ["quantile"] * len(tasks),
         "output_type_id": hub.cells("output_type_id", hub.levels, levels),
-        "value": values,
+        "value": np.concatenate([step.result.q.ravel() for step in steps]),
     }
     return hub.to_table({name: columns[name] for name in hub.table.frame.columns})
 
 
-def _weights(hub: HubForecasts, tasks: Rows, models: Rows, shares: FloatArray) -> Table:
-    keys = {
-        name: hub.keys[name] for name in (hub.date_column, "target") if name in hub.keys
-    }
-    columns = {
-        name: hub.cells(name, key, key.codes[tasks]) for name, key in keys.items()
-    }
-    names = hub.cells(hub.model_column, hub.models, models)
-    return hub.to_table(columns | {hub.model_column: names, "weight": shares})
+def weights_table(hub: HubForecasts, steps: list[Step]) -> Table:
+    """Return each model's mean weight in each round, and how often it was clipped."""
+    parts = [
+        (
+            np.full(len(now.models), now.tasks[0]),
+            now.models,
+            result.shares.mean(axis=0),
+            result.is_clipped.sum(axis=0) / _missing.is_present(now.q).sum(axis=0),
+        )
+        for now, result, _ in steps
+    ]
+    tasks, models, weights, clipped = map(np.concatenate, zip(*parts, strict=True))
+    return hub.to_table(
+        hub.task_columns([hub.date_column, "target"], tasks)
+        | {hub.model_column: hub.cells(hub.model_column, hub.models, models)}
+        | {"weight": weights, "clipped": clipped}
+    )

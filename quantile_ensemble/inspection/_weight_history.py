@@ -8,7 +8,7 @@ import numpy as np
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Count, check_value
 from quantile_ensemble._typing import FloatArray, Table
-from quantile_ensemble.hub._columns import DATE_NAMES, MODEL_NAMES, LongTable
+from quantile_ensemble.hub._columns import DATE_NAMES, MODEL_NAMES, LongTable, as_times
 from quantile_ensemble.inspection._support import as_text, axes_or_new
 
 
@@ -74,7 +74,7 @@ class WeightHistoryDisplay:
         if len(rest := order[max_models:]):
             shown = np.vstack([shown, np.nansum(matrix[rest], axis=0)])
             names.append(f"{len(rest)} others")
-        return cls(shown, dates.values.astype("datetime64[D]"), names).plot(ax)
+        return cls(shown, as_times(dates.values), names).plot(ax)
 
     @with_shared_parameters
     def plot(self, ax: Any = None) -> Self:

@@ -53,7 +53,7 @@ def test_missing_forecasts_cost_little_in_fit_and_in_prediction(model):
     "model",
     [
         qe.AverageAggregator(),
-        qe.OnlineAggregator(),
+        qe.OnlineAggregator(margin=None),
         qe.GlobalAggregator(granularity="medium", **UNLIKE_COPIES),
         qe.GlobalAggregator(granularity="fine", **UNLIKE_COPIES),
     ],
@@ -139,7 +139,8 @@ def test_online_weights_follow_their_formula():
         np.array([pinball_loss(y, q, DECILES, sample_weight=ages) for q in each])
         for each in (blocks.swapaxes(0, 1), [np.median(blocks, axis=1)])
     )
-    relative = (own / median + 0.03 * 1.25) / 1.03
+    # Without groups a row is a period, so the prior counts as 1.5 + 20 rows.
+    relative = (ages.sum() * own / median + 21.5 * 1.25) / (ages.sum() + 21.5)
     assert_allclose(model.weights_, relative**-3 / np.sum(relative**-3))
 
 

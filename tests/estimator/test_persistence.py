@@ -80,7 +80,7 @@ def test_a_released_pickle_has_a_schema_and_can_be_fitted_again(released):
     for pickled, X, y, *_ in released["cases"]:
         if isinstance(model := pickle.loads(pickled), BaseQuantileRegressor):
             assert len(model.schema_.kinds) == X.shape[1]
-            if isinstance(model, qe.QuantileTracker):
+            if isinstance(model, qe.QuantileTracker | qe.OnlineAggregator):
                 assert np.isfinite(model.partial_fit(X, y).predict(X)).all()
             assert np.isfinite(model.fit(X, y).predict(X)).all()
 

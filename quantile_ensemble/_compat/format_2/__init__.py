@@ -1,6 +1,12 @@
 """All that is known of pickles in format 2. Each old object becomes a current one."""
 
-from quantile_ensemble._compat.format_2 import conformal, models, postprocessing, tables
+from quantile_ensemble._compat.format_2 import (
+    conformal,
+    models,
+    online,
+    postprocessing,
+    tables,
+)
 from quantile_ensemble._estimator.formats import UPGRADES
 from quantile_ensemble._typing import Estimator
 
@@ -19,3 +25,4 @@ def _upgrade(estimator: Estimator) -> None:
         models.upgrade(state)
         postprocessing.upgrade(state)
         conformal.upgrade(state)
+        online.upgrade(state)

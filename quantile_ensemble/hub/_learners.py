@@ -1,0 +1,156 @@
+"""The two ways in which an aggregator makes a round from what was known by then."""
+
+from typing import NamedTuple
+
+import numpy as np
+from sklearn.utils import get_tags
+
+from quantile_ensemble._estimator.parameters import check_bounds
+from quantile_ensemble._interop.copying import set_known_params, unfitted_copy
+from quantile_ensemble._typing import FloatArray, Rows
+from quantile_ensemble.aggregators import _missing
+from quantile_ensemble.aggregators._base import Aggregator
+from quantile_ensemble.aggregators._clipping import Clipped, clip, lower_median
+from quantile_ensemble.aggregators._online import (
+    OnlineAggregator,
+    blend,
+    half_life_of,
+    shares_of,
+)
+from quantile_ensemble.aggregators._record import Losses, Record
+from quantile_ensemble.aggregators._shares import as_table, model_shares
+from quantile_ensemble.hub._outcomes import Known
+from quantile_ensemble.hub._rounds import Round
+
+# An aggregator that is refitted gets the outcomes of so many periods.
+_WINDOW = 12
+_MIN_TASKS = 10
+
+
+class Combined(NamedTuple):
+    """One round's (tasks, levels) ensemble, and the (tasks, models) that went in."""
+
+    q: FloatArray
+    shares: FloatArray
+    is_clipped: np.ndarray
+    is_outlier: np.ndarray
+
+
+class OnlineLearner:
+    """OnlineAggregator's method, with a record that is rewound when outcomes change.
+
+    The estimator itself can neither take an outcome back nor change its levels.
+    """
+
+    def __init__(
+        self, model: OnlineAggregator, rounds: list[Round], periods: Rows
+    ) -> None:
+        self.model, self.rounds = model, rounds
+        self.half_life = half_life_of(model, has_periods=True)
+        self.tasks = np.concatenate([each.tasks for each in rounds])
+        self.models = np.unique(np.concatenate([each.models for each in rounds]))
+        self.periods, self.y = periods[self.tasks], np.full(len(self.tasks), np.nan)
+        shape = len(self.tasks), len(self.models)
+        self.losses = Losses(np.full(shape, np.nan), *np.zeros((2, len(self.tasks))))
+        # The record after each period.
+        self.records = {-1: Record.empty(len(self.models), model.prior)}
+
+    def combine(self, now: Round, known: Known) -> Combined:
+        """Make a round's ensemble."""
+        model, present = self.model, _missing.is_present(now.q)
+        record = self._learn(known.y[self.tasks])
+        tally, ratios, _ = record.summary(self.half_life, model.prior)
+        clipped = _clip(now, known, model.margin, tally.typical_error)
+        shares = shares_of(model, ratios[self.models.searchsorted(now.models)], present)
+        if tally.totals.any():
+            q = blend(clipped.forecasts, shares, now.levels, model.pooling)
+        else:
+            q = _missing.median(clipped.forecasts)
+        q = np.maximum.accumulate(q, axis=1).clip(*check_bounds(model.bounds))
+        is_clipped = present & (clipped.forecasts != now.q).any(axis=2)
+        return Combined(q, shares, is_clipped, clipped.is_outlier)
+
+    def _learn(self, y: FloatArray) -> Record:
+        is_known = ~np.isnan(y)
+        is_changed = (y != self.y) & (is_known | ~np.isnan(self.y))
+        self.y = y
+        if is_changed.any():
+            self._score(is_changed & is_known)
+            first = self.periods[is_changed].min()
+            self.records = {p: r for p, r in self.records.items() if p < first}
+            record = self.records[max(self.records)]
+            for period in np.unique(self.periods[is_known]).tolist():
+                if period >= first:
+                    rows = is_known & (self.periods == period)
+                    losses = Losses(*(each[rows] for each in self.losses))
+                    terms = losses.terms(np.ones(rows.sum()))
+                    record = record.add(
+                        *terms, period, self.half_life, self.model.prior
+                    )
+                    self.records[period] = record
+        return self.records[max(self.records)]
+
+    def _score(self, is_wanted: np.ndarray) -> None:
+        start = 0
+        for each in self.rounds:
+            own = np.flatnonzero(is_wanted[start : start + len(each.tasks)])
+            rows, start = start + own, start + len(each.tasks)
+            if len(own):
+                y, columns = self.y[rows], self.models.searchsorted(each.models)
+                new = Losses.of(each.q[own], y, each.levels, self.model.log_scale)
+                self.losses.models[np.ix_(rows, columns)] = new.models
+                self.losses.median[rows], self.losses.error[rows] = (
+                    new.median,
+                    new.error,
+                )
+
+
+class RefitLearner:
+    """Any other aggregator, which is fitted afresh for each round and clips nothing."""
+
+    def __init__(self, model: Aggregator, rounds: list[Round], periods: Rows) -> None:
+        self.model, self.rounds, self.periods = model, rounds, periods
+
+    def combine(self, now: Round, known: Known) -> Combined:
+        """Make a round's ensemble."""
+        model, present = unfitted_copy(self.model), _missing.is_present(now.q)
+        set_known_params(model, quantiles=now.levels, n_models=len(now.models))
+        if getattr(model, "random_state", 0) is None:
+            set_known_params(model, random_state=0)  # So that a replay can be repeated.
+        if getattr(model, "n_factors", "auto") != "auto":
+            set_known_params(model, n_factors=min(model.n_factors, model.n_models))
+        if not get_tags(model).target_tags.required:
+            model.fit(as_table(now.q))
+        elif recent := self._recent(now, known.y):
+            model.fit(*recent)
+        if hasattr(model, "quantiles_"):
+            q = model.predict_quantiles(as_table(now.q))
+            shares = model_shares(model, now.q)
+        else:
+            q = _missing.median(now.q).clip(*check_bounds(model.bounds))
+            shares = _missing.renormalize(1.0, present)
+        is_outlier = _clip(now, known, 0, np.nan).is_outlier
+        return Combined(q, shares, np.zeros_like(present), is_outlier)
+
+    def _recent(self, now: Round, y: FloatArray) -> tuple | None:
+        """Return the latest forecasts and their outcomes, if there are enough."""
+        is_known = ~np.isnan(y)
+        latest = np.unique(self.periods[is_known])[-_WINDOW:]
+        is_recent = is_known & np.isin(self.periods, latest)
+        rounds = [each for each in self.rounds if is_recent[each.tasks].any()]
+        if not rounds:
+            return None
+        q = np.concatenate([each.like(now, is_recent[each.tasks]) for each in rounds])
+        y = np.concatenate([y[each.tasks][is_recent[each.tasks]] for each in rounds])
+        is_useful = _missing.is_present(q).any(axis=1)
+        if is_useful.sum() < _MIN_TASKS:
+            return None
+        return as_table(q[is_useful]), y[is_useful]
+
+
+def _clip(now: Round, known: Known, margin: float | None, error: float) -> Clipped:
+    """Clip a round, with the forecasts' own size in place of what is not known yet."""
+    sizes = lower_median(np.abs(now.q).max(axis=2))
+    largest = np.where(np.isnan(known.largest), sizes.max() or np.nan, known.largest)
+    error_or_guess = np.abs(largest) / 10 if np.isnan(error) else error
+    return clip(now.q, now.levels, margin, largest, error_or_guess)

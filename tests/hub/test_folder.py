@@ -1,0 +1,211 @@
+"""A hub as a folder, and the commands on it."""
+
+import io
+import subprocess
+import sys
+from pathlib import Path
+
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from pyarrow import parquet
+
+from quantile_ensemble import hub
+from quantile_ensemble.hub.__main__ import main
+from tests.hub.simulation import TASK, WEEKS, last, model_task, simulate, write_hub
+
+FORECASTS, OBSERVED = simulate({"a": 0, "b": 0, "c": 1, "d": 2, "official": 0}, 3)
+FORECASTS = FORECASTS.assign(target="cases")
+MEMBERS = FORECASTS.query("model_id != 'official'")
+EXPECTED = last(hub.ensemble(MEMBERS, OBSERVED))
+CASES = model_task("cases", type="double", minimum=0)
+OUTPUT = "model-output/my-mix/2025-01-18-my-mix.csv"
+
+
+@pytest.fixture
+def root(tmp_path):
+    write_hub(tmp_path / "hub", FORECASTS, [CASES])
+    OBSERVED.to_csv(tmp_path / "hub/target-data/time-series.csv", index=False)
+    return tmp_path / "hub"
+
+
+def job(root, *more):
+    return [
+        "ensemble",
+        str(root),
+        "--round",
+        "2025-01-18",
+        "--model-id",
+        "my-mix",
+        *more,
+    ]
+
+
+def snapshot(root):
+    return {
+        path: path.is_file() and path.read_bytes() for path in root.parent.rglob("*")
+    }
+
+
+def written(root):
+    return pd.read_csv(root / OUTPUT, dtype={"location": str})
+
+
+@pytest.mark.parametrize("has_config", [True, False])
+def test_csv_and_parquet_are_read_together(root, has_config):
+    if not has_config:
+        (root / "hub-config/tasks.json").unlink()
+    (root / "model-output/README.md").write_text("About")
+    keys = ["model_id", *TASK, "output_type_id"]
+    for folder in (root, str(root / "model-output")):
+        table = hub.read_forecasts(folder).sort_values(keys, ignore_index=True)
+        expected = FORECASTS.sort_values(keys, ignore_index=True)
+        pd.testing.assert_frame_equal(
+            table[expected.columns], expected, check_dtype=False
+        )
+
+
+def test_each_file_that_cannot_be_read_is_named(root):
+    good = (root / "model-output/a/2025-01-18-a.csv").read_text()
+    bad = {
+        "empty.csv": "",
+        "ragged.csv": good + "1,2\n",
+        "columns.csv": good.replace("horizon", "ahead"),
+        "values.csv": good.replace(",0.25,", ",0.25,about "),
+        "dates.csv": good.replace("2025-01-25", "soon"),
+        "levels.csv": good.replace(",0.25,", ",25,"),
+        "2025-01-25-copied.csv": good,
+        "text.parquet": good,
+        "sheet.xlsx": good,
+    }
+    for name, text in bad.items():
+        (root / "model-output/a" / name).write_text(text)
+    with pytest.warns(UserWarning, match="cannot be read") as caught:
+        assert len(hub.read_forecasts(root)) == len(FORECASTS)
+    for name, warning in zip(sorted(bad), caught, strict=True):
+        assert name in str(warning.message)
+
+
+def test_the_job_can_be_repeated_and_loads_no_torch(root, capsys):
+    command = [sys.executable, "-X", "importtime", "-m", "quantile_ensemble.hub"]
+    result = subprocess.run(
+        [*command, *job(root)], capture_output=True, text=True, check=True
+    )
+    assert not {"torch", "warning:"} & set(result.stderr.split())
+    assert "official (ensemble_of_hub_models)" in result.stdout
+    table, first = written(root), snapshot(root)
+    assert list(table) == [*CASES["task_ids"], "output_type", "output_type_id", "value"]
+    assert table["location"].tolist() == EXPECTED["location"].tolist()
+    assert_allclose(table["value"], EXPECTED["value"])
+    assert main(job(root)) == 0
+    assert snapshot(root) == first
+    assert "my-mix (the ensemble itself)" in capsys.readouterr().out
+
+
+def test_exclude_and_include(root):
+    assert main(job(root, "--exclude", "c", "d", "--include", "official")) == 0
+    expected = hub.ensemble(FORECASTS.query("model_id not in ['c', 'd']"), OBSERVED)
+    assert_allclose(written(root)["value"], last(expected)["value"])
+
+
+def test_the_file_has_the_types_bounds_and_levels_of_the_hub(root):
+    task = model_task("cases", type="integer", minimum=190, maximum=230)
+    task["output_type"]["quantile"]["output_type_id"] = {"required": [0.25, 0.4, 0.75]}
+    write_hub(root, FORECASTS[:0], [task], formats=["parquet"])
+    assert main(job(root)) == 0
+    table = parquet.ParquetFile((root / OUTPUT).with_suffix(".parquet")).read()
+    assert " ".join(map(str, table.schema.types)) == (
+        "date32[day] string int32 string date32[day] string double int32"
+    )
+    assert table["output_type_id"].to_pylist() == [0.25, 0.4, 0.75] * 6
+    values = table["value"].to_numpy()
+    assert (values.min(), values.max()) == (190, 230)
+
+
+def test_bad_submissions_do_not_stop_the_job(root, capsys):
+    rows = last(FORECASTS).query("model_id == 'a'")
+    strays = [
+        rows.assign(model_id="huge", value=1e88),
+        rows.assign(model_id="abroad", location="XX")[:5],
+        rows.assign(model_id="shifted", target_end_date=WEEKS[9]),
+        pd.concat([rows, rows.assign(value=1)]).assign(model_id="torn"),
+    ]
+    write_hub(root, pd.concat(strays), [CASES])
+    assert main(job(root)) == 0
+    assert_allclose(written(root)["value"], EXPECTED["value"], rtol=0.1)
+    warnings = capsys.readouterr().err
+    assert all(name in warnings for name in ("huge", "abroad", "shifted", "torn"))
+
+
+def test_a_task_without_its_required_horizons_is_left_out(root, capsys):
+    write_hub(root, FORECASTS.query("location != 'US' or horizon == 0"), [CASES])
+    assert main(job(root)) == 0
+    assert set(written(root)["location"]) == {"01", "06"}
+    assert "location=US" in capsys.readouterr().err
+
+
+def test_plain_outcome_files_find_their_targets(root):
+    shares = FORECASTS.assign(target="share", value=FORECASTS["value"] / 1e4)
+    tasks = [CASES, model_task("share", type="double")]
+    write_hub(root, pd.concat([FORECASTS, shares]), tasks)
+    (root / "target-data/time-series.csv").unlink()
+    plain = OBSERVED.set_axis(["location", "date", "value"], axis=1)
+    plain.to_csv(root / "target-data/x.csv")
+    plain.eval("value = value / 1e4").to_parquet(root / "target-data/y.parquet")
+    assert main(job(root)) == 0
+    found = written(root)
+    assert_allclose(found.query("target == 'cases'")["value"], EXPECTED["value"])
+    named = "cases=target-data/x.csv", "share=target-data/y.parquet"
+    assert main(job(root, "--observed", named[0], "--observed", named[1])) == 0
+    assert written(root).equals(found)
+
+
+def test_a_hub_without_end_dates(root):
+    task = model_task("cases", type="double")
+    del task["task_ids"]["target_end_date"]
+    write_hub(root, FORECASTS.drop(columns="target_end_date"), [task])
+    assert main(job(root)) == 0
+    assert "target_end_date" not in written(root)
+    assert_allclose(written(root)["value"], EXPECTED["value"])
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        (["--model-id", "../../out"], "plain name"),
+        (["--model-id", ".."], "plain name"),
+        (["--model-id", "linked"], "outside the hub"),
+        (["--model-id", "a"], "no ensemble"),
+        (["--round", "2025-01-19"], "not a round"),
+        (["--round", "2025-01-25"], "No model has quantiles"),
+        (["--observed", "absent.csv"], "no such file"),
+        (["--exclude", *"abcd", "linked"], "No model is left"),
+    ],
+)
+def test_an_error_is_one_line_and_writes_nothing(root, capsys, arguments, cause):
+    (root.parent / "elsewhere").mkdir()
+    (root / "model-output/linked").symlink_to(root.parent / "elsewhere")
+    before = snapshot(root)
+    assert main(job(root, *arguments)) == 1
+    (line,) = capsys.readouterr().err.splitlines()
+    assert cause in line
+    assert snapshot(root) == before
+
+
+def test_a_failed_write_leaves_the_hub_as_it_was(root, monkeypatch, capsys):
+    def fail(*_):
+        raise OSError("disk full")
+
+    before = snapshot(root)
+    monkeypatch.setattr(Path, "replace", fail)
+    assert main(job(root)) == 1
+    assert capsys.readouterr().err == "error: disk full\n"
+    assert snapshot(root) == before
+
+
+def test_the_leaderboard(root, capsys):
+    options = ["--by", "horizon", "--log-scale", "--baseline", "d", "--csv"]
+    assert main(["score", str(root), *options]) == 0
+    printed = pd.read_csv(io.StringIO(capsys.readouterr().out))
+    expected = hub.score(FORECASTS, OBSERVED, "d", by="horizon", log_scale=True)
+    pd.testing.assert_frame_equal(printed, expected)
