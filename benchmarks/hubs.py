@@ -1,12 +1,12 @@
-"""Replay forecast hubs, and compare the result with each one's official ensemble."""
+"""Replay forecast hubs, and compare with the official ensemble and the plain median."""
 
 import argparse
+import warnings
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from benchmarks.measure import profiled
 from benchmarks.store import print_table
 from quantile_ensemble import hub
 
@@ -14,61 +14,106 @@ OFFICIAL = {
     "flusight": "FluSight-ensemble",
     "covid": "CovidHub-ensemble",
     "rsv": "RSVHub-ensemble",
+    "flusight_ed": "FluSight-ensemble",
+    "metrocast": "epiENGAGE-ensemble_mean",
 }
-TASK = ["reference_date", "location", "horizon", "target_end_date"]
 BLOCK_WEEKS = 6
+
+
+def read(stem: Path) -> pd.DataFrame:
+    """Read a parquet or CSV file, with its dates parsed."""
+    if (path := stem.with_suffix(".parquet")).exists():
+        table = pd.read_parquet(path)
+    else:
+        table = pd.read_csv(stem.with_suffix(".csv"), dtype={"location": str})
+    dates = table.columns.intersection(["reference_date", "target_end_date"])
+    return table.assign(**{name: pd.to_datetime(table[name]) for name in dates})
 
 
 def load(directory: Path, name: str) -> tuple[pd.DataFrame, pd.DataFrame, pd.DataFrame]:
     """Return the members' forecasts, the official ensemble's, and the outcomes."""
-    path, roles = (
-        directory / f"{name}_forecasts.parquet",
-        directory / f"{name}_models.csv",
+    forecasts = read(directory / f"{name}_forecasts").astype({"value": float})
+    members = read(directory / f"{name}_models").query("role == 'member'")["model_id"]
+    return (
+        forecasts[forecasts["model_id"].isin(members)],
+        forecasts[forecasts["model_id"] == OFFICIAL[name]],
+        read(directory / f"{name}_observed"),
     )
-    names = pd.read_csv(roles).query("role == 'member'")["model_id"].tolist()
-    members, official = (
-        pd.read_parquet(path, filters=[("model_id", "in", own)])
-        for own in (names, [OFFICIAL[name]])
-    )
-    observed = pd.read_csv(directory / f"{name}_observed.csv", dtype={"location": str})
-    return members, official, observed
 
 
-def compare(
-    ours: pd.DataFrame, official: pd.DataFrame, observed: pd.DataFrame
-) -> dict[str, str]:
-    """Score both on the official ensemble's tasks, without the package's own scores."""
-    both = official.merge(
-        ours, "left", [*TASK, "output_type_id"], suffixes=("_0", "_1")
+def with_absurd_member(members: pd.DataFrame) -> pd.DataFrame:
+    """Multiply the busiest member's values by a million in every fourth round."""
+    name = members["model_id"].value_counts().sort_index().idxmax()
+    rounds = np.unique(members["reference_date"])[3::4]
+    is_absurd = (members["model_id"] == name) & members["reference_date"].isin(rounds)
+    return members.assign(value=members["value"] * np.where(is_absurd, 1e6, 1))
+
+
+def side_by_side(
+    members: pd.DataFrame,
+    official: pd.DataFrame,
+    observed: pd.DataFrame,
+    learned_from: pd.DataFrame,
+) -> pd.DataFrame:
+    """Put the three ensembles beside the outcomes, on the official ensemble's tasks."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*(were clipped|unclipped)")
+        ours = hub.ensemble(members, learned_from, progress=False)
+    keys = members.columns.drop(["model_id", "output_type", "value"]).tolist()
+    table = official.set_index(keys)["value"].to_frame("official")
+    table["ours"] = ours.set_index(keys)["value"]
+    table[["median", "n_members"]] = members.groupby(keys)["value"].agg(
+        ["median", "size"]
     )
-    both = both.astype({"target_end_date": str}).merge(observed.dropna())
-    if both["value_1"].isna().any():
+    if table.isna().any(axis=None):
         raise ValueError("Some of the official ensemble's tasks were not forecast.")
-    level, figures = both[["output_type_id"]].to_numpy(), {}
-    for scale, f in [("WIS ratio", np.asarray), ("WIS ratio on log(1 + x)", np.log1p)]:
-        error = f(both[["observation"]].to_numpy()) - f(
-            both[["value_0", "value_1"]].to_numpy()
-        )
-        losses = pd.DataFrame(np.maximum(level * error, (level - 1) * error))
-        weekly = losses.groupby(both["reference_date"]).sum().to_numpy()
-        n_blocks = -(-len(weekly) // BLOCK_WEEKS)
-        starts = np.random.default_rng(0).integers(
-            len(weekly), size=(2000, n_blocks, 1)
-        )
-        sums = weekly[(starts + np.arange(BLOCK_WEEKS)) % len(weekly)].sum(axis=(1, 2))
-        low, high = np.quantile(sums[:, 1] / sums[:, 0], [0.025, 0.975])
-        figures[scale] = (
-            f"{losses[1].sum() / losses[0].sum():.3f} ({low:.2f} to {high:.2f})"
-        )
-    for name, column in [
-        ("95% coverage", "value_1"),
-        ("official 95% coverage", "value_0"),
-    ]:
-        ends = both.pivot(
-            index=[*TASK, "observation"], columns="output_type_id", values=column
-        )
-        y = ends.index.get_level_values("observation")
-        figures[name] = f"{np.mean((ends[0.025] <= y) & (y <= ends[0.975])):.3f}"
+    return table.reset_index().merge(observed.dropna())
+
+
+def wis_ratio(table: pd.DataFrame, rival: str, *, interval: bool = False) -> str:
+    """Divide our WIS by a rival's, without the package's own scores."""
+    level = table[["output_type_id"]].to_numpy()
+    error = table[["observation"]].to_numpy() - table[["ours", rival]].to_numpy()
+    losses = pd.DataFrame(np.maximum(level * error, (level - 1) * error))
+    ratio = f"{losses[0].sum() / losses[1].sum():.3f}"
+    if not interval:
+        return ratio
+    weekly = losses.groupby(table["reference_date"]).sum().to_numpy()
+    n_blocks = -(-len(weekly) // BLOCK_WEEKS)
+    starts = np.random.default_rng(0).integers(len(weekly), size=(2000, n_blocks, 1))
+    sums = weekly[(starts + np.arange(BLOCK_WEEKS)) % len(weekly)].sum(axis=(1, 2))
+    low, high = np.quantile(sums[:, 0] / sums[:, 1], [0.025, 0.975])
+    return f"{ratio} ({low:.2f} to {high:.2f})"
+
+
+def coverage(table: pd.DataFrame, name: str) -> str:
+    """Return the share of outcomes inside an ensemble's central 95% interval."""
+    low, high = (table[table["output_type_id"] == level] for level in (0.025, 0.975))
+    below, above = low["observation"] < low[name], high["observation"] > high[name]
+    return f"{1 - below.mean() - above.mean():.3f}"
+
+
+def compare(directory: Path, name: str) -> dict[str, str]:
+    """Return one hub's figures."""
+    members, official, observed = load(directory, name)
+    clean = side_by_side(members, official, observed, observed)
+    absurd = side_by_side(with_absurd_member(members), official, observed, observed)
+    figures = {
+        "over the official ensemble": wis_ratio(clean, "official", interval=True),
+        "over the median": wis_ratio(clean, "median", interval=True),
+        "absurd member: over the official ensemble": wis_ratio(absurd, "official"),
+        "absurd member: the same, where it is not alone": wis_ratio(
+            absurd[absurd["n_members"] > 1], "official"
+        ),
+        "absurd member: over the median": wis_ratio(absurd, "median"),
+        "as published: over the median": "",
+        "95% coverage": coverage(clean, "ours"),
+        "official 95% coverage": coverage(clean, "official"),
+    }
+    if (directory / f"{name}_versions.parquet").exists():
+        versions = read(directory / f"{name}_versions")
+        published = side_by_side(members, official, observed, versions)
+        figures["as published: over the median"] = wis_ratio(published, "median")
     return figures
 
 
@@ -77,23 +122,14 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("data_dirs", nargs="+", type=Path)
     parser.add_argument("--output", type=Path, default=Path("results"))
-    args, table = parser.parse_args(), {}
-    for name in OFFICIAL:
-        for directory in (
-            d for d in args.data_dirs if (d / f"{name}_models.csv").exists()
-        ):
-            members, official, observed = load(directory, name)
-            ours, seconds, peak = profiled(hub.ensemble, members, observed)
-            table[name] = compare(ours, official, observed) | {
-                "input rows": f"{len(members):,}",
-                "seconds": f"{seconds:.0f}",
-                "peak GiB, input included": f"{peak:.1f}",
-            }
-    print_table(
-        "Compared with the official ensemble",
-        pd.DataFrame(table),
-        save_as=args.output / "hubs.csv",
-    )
+    args = parser.parse_args()
+    table = {
+        name: compare(directory, name)
+        for name in OFFICIAL
+        for directory in args.data_dirs
+        if (directory / f"{name}_models.csv").exists()
+    }
+    print_table("Our WIS", pd.DataFrame(table), save_as=args.output / "hubs.csv")
 
 
 if __name__ == "__main__":
