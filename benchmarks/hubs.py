@@ -57,14 +57,12 @@ def side_by_side(
 ) -> pd.DataFrame:
     """Put the three ensembles beside the outcomes, on the official ensemble's tasks."""
     with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", ".*(were clipped|unclipped)")
+        warnings.filterwarnings("ignore", ".*were clipped")
         ours = hub.ensemble(members, learned_from, progress=False)
     keys = members.columns.drop(["model_id", "output_type", "value"]).tolist()
     table = official.set_index(keys)["value"].to_frame("official")
     table["ours"] = ours.set_index(keys)["value"]
-    table[["median", "n_members"]] = members.groupby(keys)["value"].agg(
-        ["median", "size"]
-    )
+    table["median"] = members.groupby(keys)["value"].median()
     if table.isna().any(axis=None):
         raise ValueError("Some of the official ensemble's tasks were not forecast.")
     return table.reset_index().merge(observed.dropna())
@@ -102,9 +100,6 @@ def compare(directory: Path, name: str) -> dict[str, str]:
         "over the official ensemble": wis_ratio(clean, "official", interval=True),
         "over the median": wis_ratio(clean, "median", interval=True),
         "absurd member: over the official ensemble": wis_ratio(absurd, "official"),
-        "absurd member: the same, where it is not alone": wis_ratio(
-            absurd[absurd["n_members"] > 1], "official"
-        ),
         "absurd member: over the median": wis_ratio(absurd, "median"),
         "as published: over the median": "",
         "95% coverage": coverage(clean, "ours"),

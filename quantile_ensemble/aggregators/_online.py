@@ -57,8 +57,8 @@ class OnlineAggregator(Aggregator):
         A lower relative loss earns no more weight. This limits what luck can win.
     margin : float or None, default=1.0
         How far a quantile may lie beyond the second-lowest or second-highest model's,
-        in standard deviations of a typical forecast. An outlier is clipped further,
-        with a warning. None clips nothing.
+        in standard deviations of a typical forecast. An outlier is replaced, with a
+        warning. None clips nothing.
     log_scale : bool, default=False
         Whether losses are taken on log(1 + x), so that large counts do not dominate.
     pooling : float, default=0.0
@@ -130,7 +130,7 @@ class OnlineAggregator(Aggregator):
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> None:
         self._record_ = Record.empty(forecasts.shape[1], self.prior)
-        self._largest_outcome_ = np.nan
+        self._outcome_range_ = np.full(2, np.nan)
         self._update(forecasts, data)
 
     def _update(self, forecasts: FloatArray, data: Data) -> None:
@@ -144,8 +144,8 @@ class OnlineAggregator(Aggregator):
         for period, rows in _periods(data.groups, len(data)):
             record = record.add(sums[rows], totals[rows], period, half_life, self.prior)
         tally, ratios, _ = record.summary(half_life, self.prior)
-        outcomes = np.r_[self._largest_outcome_, data.y]
-        self._largest_outcome_ = outcomes[np.nanargmax(np.abs(outcomes))]
+        outcomes = np.r_[self._outcome_range_, data.y]
+        self._outcome_range_ = np.array([np.nanmin(outcomes), np.nanmax(outcomes)])
         self._record_, self._typical_error_ = record, tally.typical_error
         self.relative_losses_ = ratios
         self.weights_ = shares_of(self, ratios, np.ones((1, len(ratios)), bool))[0]
@@ -156,7 +156,7 @@ class OnlineAggregator(Aggregator):
         return blend(forecasts, shares, self.quantiles_, self.pooling)
 
     def _clip(self, forecasts: FloatArray) -> Clipped:
-        known = self._largest_outcome_, self._typical_error_
+        known = self._outcome_range_, self._typical_error_
         return clip(forecasts, self.quantiles_, self.margin, *known)
 
     def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
@@ -171,8 +171,9 @@ class OnlineAggregator(Aggregator):
         if counts.any():
             warn_user(
                 f"The models at positions {np.flatnonzero(counts).tolist()} made "
-                f"{counts.sum()} forecasts that are far from the other models', and "
-                "were clipped. Check their units, or set margin=None not to clip."
+                f"{counts.sum()} forecasts that are far from the other models' or from "
+                "the outcomes, and were clipped. Check their units, or set margin=None "
+                "not to clip."
             )
 
 

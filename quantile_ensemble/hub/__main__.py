@@ -24,7 +24,7 @@ a warning.
 
 For each target, the report lists each model's mean weight, its forecasts, how
 many of those were clipped at some level, and how many were outliers: so far from
-the other models' that the team should check them.
+the other models', or from the outcomes, that the team should check them.
 
 example:
   {_PROGRAM} ensemble my-hub --round 2026-01-24 \\

@@ -20,11 +20,15 @@ OUTPUT_NAMES = ("output_type", "output_type_id", "value")
 
 
 class Key(NamedTuple):
-    """A column's sorted distinct values, each row's code, and a row for each value."""
+    """A column's sorted distinct values, each row's code, and a row for each value.
+
+    If a value has several spellings, ``spellings`` ranks each row's, the longest first.
+    """
 
     values: np.ndarray
     codes: np.ndarray
     rows: Rows
+    spellings: np.ndarray | None = None
 
 
 class LongTable:
@@ -158,6 +162,6 @@ def _key(cells: Cells, values: np.ndarray) -> Key:
     )
     by_cell = np.empty(len(values), dtype=np.int32)
     by_cell[order] = codes
-    return Key(
-        distinct, by_cell[cells.distinct.codes], _a_row_of_each(cells)[order][first]
-    )
+    own = cells.distinct.codes
+    ranks = np.argsort(order)[own] if len(distinct) < len(values) else None
+    return Key(distinct, by_cell[own], _a_row_of_each(cells)[order][first], ranks)

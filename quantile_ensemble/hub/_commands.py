@@ -55,6 +55,12 @@ def ensemble(args: Namespace) -> str:
     rows = submission.conform(output_table(hub, steps, args.model_id))
     lines = [f"Outcomes: {some(sources) or 'none'}"]
     lines += [f"Excluded: {name} ({reason})" for name, reason in excluded.items()]
+    if baselines := [
+        name
+        for name in members
+        if name.lower().endswith("-baseline") and name not in args.include
+    ]:
+        lines += [f"Members, unless you --exclude them: {some(baselines)}"]
     lines += [_report(hub, step) for step in steps]
     submission.write(rows)
     return "\n".join([*lines, f"\nWrote {len(rows):,} rows to {submission.path}"])
@@ -138,10 +144,13 @@ def _without_stray_tasks(
     if not len(rows):
         return forecasts
     is_valid = submission.accepts(rows)
-    for name in submission.derived.intersection(END_NAMES, submission.names):
-        # tasks.json lists the end dates, but not which goes with which horizon.
-        usual = rows.groupby("horizon")[name].transform(lambda ends: ends.mode().min())
-        is_valid &= usual.isna() | rows[name].isna() | (rows[name] == usual)
+    timing = [name for name in ("target", "horizon") if name in submission.names]
+    for name in set(END_NAMES).intersection(submission.names):
+        if "horizon" in timing:
+            # tasks.json lists the end dates, but not which goes with which horizon.
+            ends = rows[is_valid].groupby(timing, observed=True)[name]
+            usual = ends.transform(lambda own: own.mode().min()).reindex(rows.index)
+            is_valid &= usual.isna() | rows[name].isna() | (rows[name] == usual)
     if not len(stray := rows[~is_valid]):
         return forecasts
     warn_user(

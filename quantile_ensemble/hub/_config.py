@@ -87,6 +87,10 @@ class HubConfig:
         specs = (task["task_ids"].get(name, {}) for task in self.model_tasks)
         return [value for spec in specs for value in listed(spec)]
 
+    def output_types(self) -> set[str]:
+        """Return the output types that any round takes."""
+        return {kind for task in self.model_tasks for kind in task["output_type"]}
+
     def shared_columns(self) -> set[str]:
         """Return the task columns that all the rounds have."""
         names = [

@@ -14,7 +14,7 @@ from pyarrow import csv as arrow_csv
 from pyarrow import parquet
 
 from quantile_ensemble._warnings import warn_user
-from quantile_ensemble.hub._columns import DATE_NAMES, END_NAMES, OUTPUT_NAMES
+from quantile_ensemble.hub._columns import DATE_NAMES, END_NAMES, OUTPUT_NAMES, some
 from quantile_ensemble.hub._config import ISO_DATE, HubConfig, label_of
 
 SUFFIXES = (".csv", ".parquet", ".arrow")
@@ -69,6 +69,7 @@ class SubmissionReader:
             for name, kind in self.types.items()
             if kind == "character"
         }
+        self.day_columns = {n for n, t in config.column_types().items() if t == "Date"}
         self.needed, self.round_column = config.shared_columns(), config.round_column
 
     def model_ids(self) -> list[str]:
@@ -126,9 +127,10 @@ class SubmissionReader:
         if missing := sorted({*self.needed, *OUTPUT_NAMES} - set(names)):
             raise ValueError(f"it lacks the columns {missing}")
         table = pa.table({name: self._column(name, table[name]) for name in names})
+        self._check_output(path, table)
         is_quantile = pc.equal(table["output_type"], "quantile")
         levels = table["output_type_id"].filter(is_quantile).cast(pa.string()).unique()
-        if not all(0 < float(level or 0) < 1 for level in levels.to_pylist()):
+        if not all(0 < round(float(each or 0), 6) < 1 for each in levels.to_pylist()):
             raise ValueError("its quantile levels are not all between 0 and 1")
         for name in [self.round_column] if self.round_column else DATE_NAMES:
             if name in names:
@@ -139,6 +141,16 @@ class SubmissionReader:
         table = table.filter(is_quantile)
         levels = table["output_type_id"].cast(pa.string()).cast(pa.float64())
         return table.set_column(names.index("output_type_id"), "output_type_id", levels)
+
+    def _check_output(self, path: Path, table: pa.Table) -> None:
+        if np.isnan(table["value"].to_numpy()).all():
+            raise ValueError("it has no values")
+        given, known = table["output_type"].unique(), self.config.output_types()
+        if known and (others := set(given.to_pylist()) - known):
+            warn_user(
+                f"{path} has the output_type {some(sorted(map(str, others)))}, which "
+                "is not in tasks.json. Those rows are neither combined nor scored."
+            )
 
     def _check_round(self, path: Path, name: str, column: pa.ChunkedArray) -> None:
         if column.null_count:
@@ -153,6 +165,9 @@ class SubmissionReader:
         kind, column = self.types.get(name, "character"), column.combine_chunks()
         if name == "value" and pa.types.is_floating(column.type):
             return column.cast(pa.float64())
+        if name in self.day_columns:  # A time of day would make another task of it.
+            text = pc.utf8_trim_whitespace(column.cast(pa.string()))
+            column = pc.utf8_slice_codeunits(text, 0, len("2024-01-31"))
         if kind == "Date" and pa.types.is_timestamp(column.type):
             return column.cast(pa.timestamp("s"), safe=False)
         text = pc.utf8_trim_whitespace(column.cast(pa.string())).dictionary_encode()
@@ -161,9 +176,12 @@ class SubmissionReader:
         cells = text.dictionary
         cells = pc.if_else(pc.is_in(cells, pa.array(_MISSING)), None, cells)
         try:
-            if kind != "Date":
-                return cells.cast(pa.float64()).take(text.indices)
-            return _parse_dates(tuple(cells.to_pylist())).take(text.indices)
+            if kind == "Date":
+                return _parse_dates(tuple(cells.to_pylist())).take(text.indices)
+            numbers = cells.cast(pa.float64())
+            if kind == "integer" and pc.any(pc.greater(pc.abs(numbers), 1e15)).as_py():
+                raise ValueError("it is too large")
+            return numbers.take(text.indices)
         except ValueError as error:
             cause = str(error).splitlines()[0].partition(" You might")[0]
             raise ValueError(f"its column {name!r} has a bad cell: {cause}") from None

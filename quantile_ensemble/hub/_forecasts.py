@@ -27,11 +27,17 @@ class HubForecasts:
     ``tasks``, ``values``, and the codes of ``models`` and ``levels`` have an entry for
     each quantile, in order of task, model and level. ``keys``, ``dates`` and ``ends``
     have one for each task, in order of date. Rounds after ``last_date`` are left out.
-    Unless ``strict``, so is a forecast that contradicts itself, with a warning.
+    So are, with a warning, the model ``without`` and, unless ``strict``, a forecast
+    that contradicts itself.
     """
 
     def __init__(
-        self, forecasts: Table, last_date: float | None = None, *, strict: bool = True
+        self,
+        forecasts: Table,
+        last_date: float | None = None,
+        *,
+        without: str | None = None,
+        strict: bool = True,
     ) -> None:
         table = self.table = LongTable(forecasts, "forecasts")
         for name in OUTPUT_NAMES:
@@ -40,6 +46,8 @@ class HubForecasts:
         self.date_column = table.find(*DATE_NAMES)
         self.end_column = table.find(*END_NAMES)
         table.keep(table.has_output_type("quantile"))
+        if without is not None:
+            self._drop_model(without)
         if last_date is not None:
             self._stop_at(last_date)
         self._drop_empty_rows()
@@ -61,6 +69,12 @@ class HubForecasts:
                 "The output_type_id of a quantile must be strictly between 0 and 1; "
                 f"got levels from {self.levels.values[0]} to {self.levels.values[-1]}."
             )
+        # Each round keeps its own spelling, so that a later one cannot change it.
+        self._rows_by_round = {
+            name: _rows_by_round(key, key.spellings, keys[self.date_column])
+            for name, key in (keys | {"output_type_id": self.levels}).items()
+            if key.spellings is not None
+        }
         one = Key(np.array([""]), np.zeros(len(self.dates), int), np.zeros(1, int))
         self.targets = self.keys.get("target", one)
         self._sort(strict)
@@ -76,14 +90,17 @@ class HubForecasts:
         series = (c for c in columns.values() if isinstance(c, nw.Series))
         return frame.with_columns(c for c in series if c.dtype.is_integer()).to_native()
 
-    def cells(self, name: str, key: Key, codes: Any) -> Any:
-        """Return a column's values as they were written, by their codes."""
-        return self.table.gather(name, key.rows[codes])
+    def cells(self, name: str, key: Key, codes: Any, tasks: Rows | None = None) -> Any:
+        """Return a column's values by their codes, as written in some tasks' rounds."""
+        if tasks is None or name not in self._rows_by_round:
+            return self.table.gather(name, key.rows[codes])
+        rounds = self.keys[self.date_column].codes[tasks]
+        return self.table.gather(name, self._rows_by_round[name][rounds, codes])
 
     def task_columns(self, names: Any, tasks: Rows) -> dict[str, Any]:
         """Return those of the named task columns that the hub has, for some tasks."""
         keys = {name: self.keys[name] for name in names if name in self.keys}
-        return {n: self.cells(n, key, key.codes[tasks]) for n, key in keys.items()}
+        return {n: self.cells(n, k, k.codes[tasks], tasks) for n, k in keys.items()}
 
     def labels(self, name: str, codes: Any) -> list[str]:
         """Return some of a task column's values as they were written, for a message."""
@@ -92,6 +109,16 @@ class HubForecasts:
     def model_names(self, codes: Rows) -> str:
         """List some models, for a message."""
         return str(self.models.values[np.unique(codes)].tolist())
+
+    def _drop_model(self, model_id: str) -> None:
+        models = self.table.labels(self.model_column, exact=True)
+        is_own = models.values == model_id
+        if is_own.any():
+            warn_user(
+                f"The forecasts of {model_id!r} are left out, as that is the "
+                "ensemble's model_id. If it is a member, choose another model_id."
+            )
+            self.table.keep(~is_own[models.codes])
 
     def _stop_at(self, last_date: float) -> None:
         dates = self.table.days(self.date_column)
@@ -139,3 +166,12 @@ class HubForecasts:
         self.tasks, self.values = tasks[rows], self.values[rows]
         self.models = self.models._replace(codes=models[rows])
         self.levels = self.levels._replace(codes=self.levels.codes[rows])
+
+
+def _rows_by_round(key: Key, spellings: np.ndarray, dates: Key) -> Rows:
+    """Return, for each date and each value, a row with its longest spelling."""
+    rows = np.tile(key.rows, (len(dates.values), 1))
+    order = np.argsort(spellings)
+    best = order[combine([dates.codes[order], key.codes[order]])[1]]
+    rows[dates.codes[best], key.codes[best]] = best
+    return rows

@@ -10,7 +10,7 @@ from quantile_ensemble._interop.copying import set_known_params, unfitted_copy
 from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
-from quantile_ensemble.aggregators._clipping import Clipped, clip, lower_median
+from quantile_ensemble.aggregators._clipping import clip
 from quantile_ensemble.aggregators._online import (
     OnlineAggregator,
     blend,
@@ -19,7 +19,6 @@ from quantile_ensemble.aggregators._online import (
 )
 from quantile_ensemble.aggregators._record import Losses, Record
 from quantile_ensemble.aggregators._shares import as_table, model_shares
-from quantile_ensemble.hub._outcomes import Known
 from quantile_ensemble.hub._rounds import Round
 
 # An aggregator that is refitted gets the outcomes of so many periods.
@@ -55,12 +54,12 @@ class OnlineLearner:
         # The record after each period.
         self.records = {-1: Record.empty(len(self.models), model.prior)}
 
-    def combine(self, now: Round, known: Known) -> Combined:
-        """Make a round's ensemble."""
+    def combine(self, now: Round, y: FloatArray, ranges: FloatArray) -> Combined:
+        """Make a round's ensemble from the outcomes known, and the usual ranges."""
         model, present = self.model, _missing.is_present(now.q)
-        record = self._learn(known.y[self.tasks])
+        record = self._learn(y[self.tasks])
         tally, ratios, _ = record.summary(self.half_life, model.prior)
-        clipped = _clip(now, known, model.margin, tally.typical_error)
+        clipped = clip(now.q, now.levels, model.margin, ranges, tally.typical_error)
         shares = shares_of(model, ratios[self.models.searchsorted(now.models)], present)
         if tally.totals.any():
             q = blend(clipped.forecasts, shares, now.levels, model.pooling)
@@ -99,10 +98,8 @@ class OnlineLearner:
                 y, columns = self.y[rows], self.models.searchsorted(each.models)
                 new = Losses.of(each.q[own], y, each.levels, self.model.log_scale)
                 self.losses.models[np.ix_(rows, columns)] = new.models
-                self.losses.median[rows], self.losses.error[rows] = (
-                    new.median,
-                    new.error,
-                )
+                self.losses.median[rows] = new.median
+                self.losses.error[rows] = new.error
 
 
 class RefitLearner:
@@ -111,8 +108,8 @@ class RefitLearner:
     def __init__(self, model: Aggregator, rounds: list[Round], periods: Rows) -> None:
         self.model, self.rounds, self.periods = model, rounds, periods
 
-    def combine(self, now: Round, known: Known) -> Combined:
-        """Make a round's ensemble."""
+    def combine(self, now: Round, y: FloatArray, ranges: FloatArray) -> Combined:
+        """Make a round's ensemble from the outcomes known, and the usual ranges."""
         model, present = unfitted_copy(self.model), _missing.is_present(now.q)
         set_known_params(model, quantiles=now.levels, n_models=len(now.models))
         if getattr(model, "random_state", 0) is None:
@@ -121,7 +118,7 @@ class RefitLearner:
             set_known_params(model, n_factors=min(model.n_factors, model.n_models))
         if not get_tags(model).target_tags.required:
             model.fit(as_table(now.q))
-        elif recent := self._recent(now, known.y):
+        elif recent := self._recent(now, y):
             model.fit(*recent)
         if hasattr(model, "quantiles_"):
             q = model.predict_quantiles(as_table(now.q))
@@ -129,7 +126,7 @@ class RefitLearner:
         else:
             q = _missing.median(now.q).clip(*check_bounds(model.bounds))
             shares = _missing.renormalize(1.0, present)
-        is_outlier = _clip(now, known, 0, np.nan).is_outlier
+        is_outlier = clip(now.q, now.levels, 0, ranges, np.nan).is_outlier
         return Combined(q, shares, np.zeros_like(present), is_outlier)
 
     def _recent(self, now: Round, y: FloatArray) -> tuple | None:
@@ -146,11 +143,3 @@ class RefitLearner:
         if is_useful.sum() < _MIN_TASKS:
             return None
         return as_table(q[is_useful]), y[is_useful]
-
-
-def _clip(now: Round, known: Known, margin: float | None, error: float) -> Clipped:
-    """Clip a round, with the forecasts' own size in place of what is not known yet."""
-    sizes = lower_median(np.abs(now.q).max(axis=2))
-    largest = np.where(np.isnan(known.largest), sizes.max() or np.nan, known.largest)
-    error_or_guess = np.abs(largest) / 10 if np.isnan(error) else error
-    return clip(now.q, now.levels, margin, largest, error_or_guess)

@@ -6,7 +6,7 @@ import numpy as np
 
 from quantile_ensemble._typing import FloatArray, Rows, Table
 from quantile_ensemble._warnings import warn_user
-from quantile_ensemble.hub._columns import count_distinct, some
+from quantile_ensemble.hub._columns import combine, count_distinct, some
 from quantile_ensemble.hub._forecasts import HubForecasts
 from quantile_ensemble.hub._observed import Observed, evident_target
 
@@ -15,10 +15,9 @@ class Known(NamedTuple):
     """What was known in one round of a target."""
 
     y: FloatArray  # The outcome of each task of the hub, or NaN.
-    history: FloatArray  # All the target's outcomes, even from before the first round.
-    largest: (
-        FloatArray  # For each task of the round, the largest of its series, or NaN.
-    )
+    history: FloatArray  # All the target's outcomes, in order of series and date.
+    history_series: Rows  # The series, such as a location, of each of those.
+    task_series: Rows  # The series of each task of the round.
 
 
 class Outcomes:
@@ -53,12 +52,11 @@ class Outcomes:
             & self._has_ended(self.ends, date, tasks)
             & ~np.isnan(self.values)
         )
-        history, series = self.values[rows], self.task_series[tasks]
-        largest = np.full(max(series.max(), self.series.max(initial=0)) + 1, np.nan)
-        order = np.argsort(np.abs(history))
-        largest[self.series[rows][order]] = history[order]
+        # Oracle output repeats an outcome for each horizon.
+        periods = np.unique(self.ends[rows], return_inverse=True)[1]
+        once = rows[combine([self.series[rows], periods])[1]]
         y = np.where(self.hub.dates < date, self._by_task(rows), np.nan)
-        return Known(y, history, largest[series])
+        return Known(y, self.values[once], self.series[once], self.task_series[tasks])
 
     def due(self, date: float, tasks: Rows) -> np.ndarray:
         """Mark the earlier tasks of a round's target that it could learn from."""

@@ -13,12 +13,12 @@ from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
-from quantile_ensemble.aggregators._clipping import lower_median
 from quantile_ensemble.aggregators._online import OnlineAggregator
 from quantile_ensemble.hub._columns import as_times, read_days, some
 from quantile_ensemble.hub._forecasts import HubForecasts
 from quantile_ensemble.hub._learners import Combined, OnlineLearner, RefitLearner
 from quantile_ensemble.hub._outcomes import Outcomes
+from quantile_ensemble.hub._ranges import UsualRanges
 from quantile_ensemble.hub._rounds import Round, split_rounds
 
 # Tuned on FluSight alone, whole and cut down to small hubs of one season.
@@ -29,7 +29,6 @@ DEFAULT = OnlineAggregator(
 _MIN_COUNTS = 10
 # A round that knows no outcome of so many rounds before it deserves a warning.
 _LATE_ROUNDS = 4
-_LONE_FACTOR = 500
 
 
 class Step(NamedTuple):
@@ -68,7 +67,7 @@ def ensemble(
         min_relative_loss=0.9, margin=0, log_scale=True, pooling=0.4)``. Other classes
         clip nothing, and are refitted on the outcomes of the last 12 dates.
     model_id : str, default="qe-ensemble"
-        The name of the result.
+        The name of the result. Forecasts of this name are no member.
     round : date or str, default=None
         The one reference date to combine. The result is the same as in a whole replay.
     return_weights : bool, default=False
@@ -104,7 +103,7 @@ def ensemble(
         )
     check_part(aggregator)
     date = None if round is None else read_round(round)
-    hub = HubForecasts(forecasts, date)
+    hub = HubForecasts(forecasts, date, without=model_id)
     steps = replay(Outcomes(hub, observed), aggregator, date, progress)
     table = output_table(hub, steps, model_id)
     return (table, weights_table(hub, steps)) if return_weights else table
@@ -152,12 +151,12 @@ def _steps(
         if isinstance(aggregator, OnlineAggregator)
         else RefitLearner(aggregator, rounds, periods)
     )
+    ranges = UsualRanges(outcomes.hub, rounds)
     for now in rounds if date is None else rounds[-1:]:
         known = outcomes.known(now.date, now.tasks)
-        result = learner.combine(now, known)
+        result = learner.combine(now, known.y, ranges.of(now, known))
         if _looks_non_negative(now, known.history):
             result = result._replace(q=np.maximum(result.q, 0))
-        _warn_of_lone_outliers(outcomes.hub, now, known.largest)
         ends = outcomes.hub.ends[~np.isnan(known.y)]
         yield Step(now, result, np.fmax.reduce(ends, initial=np.nan))
 
@@ -211,22 +210,6 @@ def _warn_of_late_outcomes(rounds: list[Round], outcomes: Outcomes) -> None:
         )
 
 
-def _warn_of_lone_outliers(hub: HubForecasts, now: Round, largest: FloatArray) -> None:
-    """Name a huge forecast that has no other to be clipped to."""
-    is_alone = _missing.is_present(now.q).sum(axis=1) == 1
-    sizes = np.abs(now.q).max(axis=2)
-    usual = np.nan if is_alone.all() else np.median(lower_median(sizes[~is_alone]))
-    limit = _LONE_FACTOR * np.fmax(np.abs(largest), usual)[:, None]
-    is_huge = (sizes > limit) & (limit > 0) & is_alone[:, None]
-    if is_huge.any():
-        warn_user(
-            f"On {as_times(now.date)}, {is_huge.sum()} forecasts by "
-            f"{hub.model_names(now.models[is_huge.any(axis=0)])} are over "
-            f"{_LONE_FACTOR} times any outcome so far. No other model forecast those "
-            "tasks, so they are in the ensemble unclipped. Check them."
-        )
-
-
 def _warn_of_outliers(hub: HubForecasts, steps: list[Step]) -> None:
     dates: dict[str, set[float]] = {}
     for now, result, _ in steps:
@@ -241,7 +224,10 @@ def _warn_of_outliers(hub: HubForecasts, steps: list[Step]) -> None:
     fate = "were clipped"
     if not any(step.result.is_clipped.any() for step in steps):
         fate = "this aggregator does not clip them"
-    warn_user(f"Some forecasts are far from the other models', and {fate}: {culprits}.")
+    warn_user(
+        "Some forecasts are far from the other models' or from the outcomes, and "
+        f"{fate}: {culprits}."
+    )
 
 
 def output_table(hub: HubForecasts, steps: list[Step], model_id: str) -> Table:
@@ -251,7 +237,7 @@ def output_table(hub: HubForecasts, steps: list[Step], model_id: str) -> Table:
     columns = hub.task_columns(hub.keys, tasks) | {
         hub.model_column: [model_id] * len(tasks),
         "output_type": ["quantile"] * len(tasks),
-        "output_type_id": hub.cells("output_type_id", hub.levels, levels),
+        "output_type_id": hub.cells("output_type_id", hub.levels, levels, tasks),
         "value": np.concatenate([step.result.q.ravel() for step in steps]),
     }
     return hub.to_table({name: columns[name] for name in hub.table.frame.columns})

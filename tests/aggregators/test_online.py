@@ -38,6 +38,21 @@ def test_the_best_model_turns_absurd(n_models, factor):
     assert model.partial_fit(qe.stack_forecasts(q), y).weights_[0] < 0.01
 
 
+def test_a_lone_absurd_model_gives_way_to_the_range_of_the_outcomes():
+    q, y = simulate([2, 15])
+    model = fitted(q, y)
+    with pytest.warns(UserWarning, match=r"positions \[0\]"):
+        result = model.predict_quantiles([[1e88] * 3 + [np.nan] * 3])
+    assert_allclose(result[0], y.min() + np.ptp(y) * np.array(LEVELS))
+
+
+def test_of_two_models_the_one_near_the_largest_outcome_does_not_win():
+    q, y = simulate([2, 15])
+    y[0] = 20_000
+    result = fitted(q, y).predict_quantiles([[190, 200, 210, 19_990, 20_000, 20_010]])
+    assert_allclose(result[0, 1], 10_100, atol=10)
+
+
 def test_a_smaller_error_moves_the_result_by_the_margin_at_most():
     q, y = simulate([2, 15, 15, 15])
     model = fitted(q, y)

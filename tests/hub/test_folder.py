@@ -69,6 +69,9 @@ def test_each_file_that_cannot_be_read_is_named(root):
     good = (root / "model-output/a/2025-01-18-a.csv").read_text()
     bad = {
         "empty.csv": "",
+        "header.csv": good.splitlines()[0] + "\n",
+        "horizon.csv": good.replace(",01,0,", ",01,inf,"),
+        "tiny.csv": good.replace(",0.25,", ",1e-9,"),
         "ragged.csv": good + "1,2\n",
         "columns.csv": good.replace("horizon", "ahead"),
         "values.csv": good.replace(",0.25,", ",0.25,about "),
@@ -102,8 +105,11 @@ def test_the_job_can_be_repeated_and_loads_no_torch(root, capsys):
     assert "my-mix (the ensemble itself)" in capsys.readouterr().out
 
 
-def test_exclude_and_include(root):
+def test_exclude_and_include(root, capsys):
+    (root / "model-output/hub-baseline").mkdir()
+    (root / "model-metadata/hub-baseline.yml").write_text("designated_model: false")
     assert main(job(root, "--exclude", "c", "d", "--include", "official")) == 0
+    assert "unless you --exclude them: hub-baseline" in capsys.readouterr().out
     expected = hub.ensemble(FORECASTS.query("model_id not in ['c', 'd']"), OBSERVED)
     assert_allclose(written(root)["value"], last(expected)["value"])
 
@@ -128,6 +134,7 @@ def test_bad_submissions_do_not_stop_the_job(root, capsys):
         rows.assign(model_id="huge", value=1e88),
         rows.assign(model_id="abroad", location="XX")[:5],
         rows.assign(model_id="shifted", target_end_date=WEEKS[9]),
+        rows.assign(model_id="typo", output_type="quantiles"),
         pd.concat([rows, rows.assign(value=1)]).assign(model_id="torn"),
     ]
     write_hub(root, pd.concat(strays), [CASES])
@@ -135,6 +142,24 @@ def test_bad_submissions_do_not_stop_the_job(root, capsys):
     assert_allclose(written(root)["value"], EXPECTED["value"], rtol=0.1)
     warnings = capsys.readouterr().err
     assert all(name in warnings for name in ("huge", "abroad", "shifted", "torn"))
+    assert "typo.csv has the output_type quantiles" in warnings
+
+
+def test_a_time_of_day_in_a_date_does_not_split_a_task(root):
+    rows = FORECASTS.query("model_id in ['a', 'b']")
+    noon = rows["target_end_date"] + pd.Timedelta(hours=12)
+    write_hub(root, rows.assign(target_end_date=noon), [CASES])
+    assert main(job(root)) == 0
+    assert_allclose(written(root)["value"], EXPECTED["value"])
+
+
+def test_targets_may_count_their_horizons_in_different_units(root):
+    now = last(MEMBERS)
+    ends = now["reference_date"] + 2 * (now["target_end_date"] - now["reference_date"])
+    both = pd.concat([now, now.assign(target="slow", target_end_date=ends)])
+    write_hub(root, both, [CASES, model_task("slow", type="double")])
+    assert main(job(root, "--observed", "cases=target-data/time-series.csv")) == 0
+    assert len(written(root)) == 2 * len(EXPECTED)
 
 
 def test_a_task_without_its_required_horizons_is_left_out(root, capsys):

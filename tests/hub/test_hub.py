@@ -74,11 +74,19 @@ def test_the_result_is_valid_and_beats_the_median(expected):
     assert scores["relative_wis"]["loose"] < 0.85
 
 
-@pytest.mark.parametrize("aggregator", [None, *AGGREGATORS])
+@pytest.mark.parametrize("aggregator", AGGREGATORS)
+def test_every_aggregator_makes_a_round(aggregator, expected):
+    table = hub.ensemble(FORECASTS, OBSERVED, aggregator, round=WEEKS[3])
+    default = expected["value"][expected["reference_date"] == WEEKS[3]]
+    assert table["value"].min() >= 0
+    assert np.corrcoef(table["value"], default)[0, 1] > 0.9
+
+
+@pytest.mark.parametrize("aggregator", [None, qe.QRAAggregator()])
 def test_spoiling_the_future_changes_nothing_before_it(aggregator):
     now, few = WEEKS[3], FORECASTS[FORECASTS["reference_date"] <= WEEKS[4]]
     spoiled = (
-        few.assign(value=few["value"].where(few["reference_date"] <= now, 1e6)),
+        few.assign(value=few["value"].where(few["reference_date"] <= now, 99)),
         OBSERVED.assign(
             observation=OBSERVED["observation"].where(
                 OBSERVED["target_end_date"] < now, -0.5

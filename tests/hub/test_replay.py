@@ -35,12 +35,64 @@ def test_an_absurd_member_is_clipped_and_named(members, factor):
     assert last(weights).set_index("model_id")["clipped"]["a"] == 1
 
 
+def test_an_outlier_does_not_pull_the_ensemble_its_way():
+    three = FORECASTS[FORECASTS["model_id"].isin([*"abc"])]
+    absurd = three.assign(value=three["value"].mask(three["model_id"] == "a", 1e88))
+    with pytest.warns(UserWarning, match="clipped: 'a'"):
+        table = hub.ensemble(absurd, OBSERVED).set_index(KEYS)["value"]
+    others = three.query("model_id != 'a'").groupby(KEYS)["value"].mean()
+    assert_allclose(table, others[table.index], atol=0.5)
+
+
+def test_of_two_members_the_one_that_matches_an_old_peak_is_not_trusted():
+    now = last(FORECASTS).query("model_id in ['a', 'b']")
+    wrong = now.assign(value=now["value"].mask(now["model_id"] == "a", 20_000))
+    peak = OBSERVED.drop_duplicates("location").assign(observation=20_000)
+    quiet = [peak.assign(observation=200 + i) for i in range(12)]
+    past = [
+        rows.assign(target_end_date=WEEKS[0] - (20 - i) * WEEK)
+        for i, rows in enumerate([peak, *quiet])
+    ]
+    with pytest.warns(UserWarning, match="clipped: 'a' on 2025-02-08.$"):
+        table = hub.ensemble(wrong, pd.concat([*past, OBSERVED]))
+    sane = now.query("model_id == 'b'").set_index(KEYS)["value"]
+    assert_allclose(table.set_index(KEYS)["value"][sane.index], sane, atol=0.5)
+
+
+@pytest.mark.parametrize("outcomes", ["usual", "zeros", "none"])
+def test_a_lone_absurd_member_gives_way_to_the_usual_range(outcomes):
+    alone, observed = FORECASTS.query("model_id == 'a'"), OBSERVED
+    if outcomes == "zeros":
+        observed = OBSERVED.assign(observation=0)
+    if outcomes == "none":  # Like a season's peak.
+        alone, observed = alone.assign(target_end_date=pd.NaT), OBSERVED[:0]
+    assert_allclose(hub.ensemble(alone, observed)["value"].sum(), alone["value"].sum())
+    factor = np.where(alone["reference_date"] == WEEKS[5], 1e88, 1)
+    with pytest.warns(UserWarning, match="clipped: 'a' on 2025-02-08.$"):
+        table = hub.ensemble(alone.assign(value=alone["value"] * factor), observed)
+    q = last(table)["value"].to_numpy().reshape(-1, 5)
+    assert 100 < q.min() < q.max() < 300
+    assert np.ptp(q, axis=1).min() > 30
+
+
+def test_earlier_output_is_no_member():
+    with pytest.warns(UserWarning, match="'qe-ensemble' are left out"):
+        assert_same(hub.ensemble(pd.concat([FORECASTS, EXPECTED]), OBSERVED), EXPECTED)
+
+
+def test_a_later_spelling_does_not_reach_back():
+    def early_without_zeros(table):
+        is_late, codes = table["reference_date"] > WEEKS[2], table["location"]
+        return table.assign(location=codes.where(is_late, codes.str.lstrip("0")))
+
+    table = hub.ensemble(early_without_zeros(FORECASTS), OBSERVED)
+    assert_same(table, early_without_zeros(EXPECTED))
+
+
 def test_what_cannot_be_clipped_is_named():
     absurd = FORECASTS.assign(value=FORECASTS["value"].mask(FORECASTS.index == 4, 1e9))
     with pytest.warns(UserWarning, match="does not clip them: 'a'"):
         hub.ensemble(absurd, OBSERVED, qe.AverageAggregator())
-    with pytest.warns(UserWarning, match=r"\['a'\] .* unclipped"):
-        hub.ensemble(absurd[absurd["model_id"] == "a"], OBSERVED)
     with pytest.warns(UserWarning, match=r"\['a'\] are infinite"):
         table = hub.ensemble(absurd.replace(1e9, np.inf), OBSERVED)
     assert_allclose(table["value"], EXPECTED["value"])

@@ -25,4 +25,4 @@ def upgrade(state: State) -> None:
     period = period + 1 if isinstance(period, int) else None
     state["_record_"] = Record(past, ratios, Tally.empty(len(ratios)), period)
     state.update(margin=None, min_relative_loss=0.0)
-    state.update(_largest_outcome_=np.nan, _typical_error_=np.nan)
+    state.update(_outcome_range_=np.full(2, np.nan), _typical_error_=np.nan)
