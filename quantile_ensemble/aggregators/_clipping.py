@@ -67,7 +67,7 @@ def clip(
     high = np.maximum(ranked(ordered, np.maximum(counts - 2, 0)), median)
     low, high = low - margin * spread, high + margin * spread
     forecasts = np.sort(forecasts.clip(low[:, None], high[:, None]))
-    return Clipped(forecasts, is_outlier.any(axis=2))
+    return Clipped(forecasts, np.asarray(is_outlier.any(axis=2)))
 
 
 def _find_outliers(
