@@ -153,12 +153,14 @@ def are_few_cases(counts: Rows) -> bool:
 
 
 def _is_price_list(features: FloatArray, counts: Rows) -> bool:
-    """Tell whether the features leave the target a few values, each of them frequent.
+    """Tell whether a few cases leave the target a few values, each of them frequent.
 
-    All that could occur then has, so no near miss tells of chance.
+    All that could occur then has, so no near miss tells of chance. Many cases are no
+    proof, since any table of coarse features looks so once it is oversampled.
     """
     return bool(
-        np.median(counts) > MAX_COPIES
+        are_few_cases(counts)
+        and np.median(counts) > MAX_COPIES
         and 1 < np.median(_count_targets(features)) <= _MAX_TARGETS
     )
 

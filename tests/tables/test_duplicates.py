@@ -156,6 +156,19 @@ def test_sales_that_cannot_be_told_from_copies_are_kept():
     assert n_units(data) == len(set(paid))
 
 
+@pytest.mark.parametrize("how", ["resampled", "sixfold and one", "uneven"])
+def test_an_oversampled_table_of_coarse_features_is_no_price_list(how):
+    rng = np.random.default_rng(0)
+    features, target = rng.integers(5, size=(400, 3)), rng.normal(size=400)
+    rows = {
+        "resampled": rng.integers(400, size=2800),
+        "sixfold and one": np.arange(2401) % 400,
+        "uneven": np.arange(400).repeat(rng.integers(1, 16, 400)),
+    }[how]
+    with pytest.warns(UserWarning, match=WARNING):
+        assert n_units(read(features[rows], target[rows])) == len(set(rows))
+
+
 def test_copies_that_hide_among_chance_ties_cost_little_coverage():
     rng = np.random.default_rng(0)
     features, rows = rng.integers(4, size=(5000, 5)), np.r_[:2000, :200]
