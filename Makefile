@@ -4,6 +4,9 @@ VENV ?= .venv
 # point pip at PyTorch's CPU index to avoid the CUDA libraries.
 TORCH ?= torch==2.13.0
 BIN = $(VENV)/bin
+# Most installed modules are never imported. So pip compiles none, and Python keeps the
+# bytecode of the others from their first import.
+unexport PYTHONDONTWRITEBYTECODE
 
 OLDEST ?= .venv-oldest
 FLOORS = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg) pandas==2.2.2
@@ -12,17 +15,23 @@ QUICK_TESTS = tests/aggregators tests/conformal tests/hub tests/tables \
 	tests/estimator/test_contract.py tests/models/test_gaussian_process.py \
 	tests/nn/test_callbacks.py tests/stacking/test_self_check.py tests/test_distribution.py
 
-.PHONY: demo test test-oldest doc benchmark-env
+.PHONY: demo test lint pytest test-oldest doc benchmark-env
 
 demo: $(VENV)/extra-plot
 	$(BIN)/python demo.py
 
 test: $(VENV)/extra-test
+	$(MAKE) --jobs=2 lint pytest
+
+lint: $(VENV)/extra-test
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
-	$(TEST_ENV) $(BIN)/pytest -n 2 --dist loadfile
+
+# In the order of the files, the run ends with short doctests and no worker is left idle.
+pytest: $(VENV)/extra-test
+	$(TEST_ENV) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 
 # Each dependency at the oldest version that setup.cfg allows.
 test-oldest:
@@ -38,6 +47,6 @@ benchmark-env: $(VENV)/extra-benchmark
 
 $(VENV)/extra-%: setup.cfg
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet "$(TORCH)"
-	$(BIN)/python -m pip install --quiet --editable ".[$*]"
+	$(BIN)/python -m pip install --quiet --no-compile "$(TORCH)"
+	$(BIN)/python -m pip install --quiet --no-compile --editable ".[$*]"
 	touch $@

@@ -2,6 +2,7 @@
 
 import tracemalloc
 from dataclasses import replace
+from functools import cache
 from itertools import pairwise
 
 import numpy as np
@@ -102,12 +103,16 @@ LAWS = [
 
 @pytest.mark.parametrize("distribution", LAWS)
 def test_moments_equal_quadrature(distribution):
+    @cache  # The integrals share most of their points.
+    def quantiles(level):
+        return distribution.ppf(level)
+
     def integral(row, start, power=1):
         edges = np.unique(
             np.clip(np.r_[np.arange(21) / 20, 1e-3, 0.01, 0.99, 0.999], start, 1)
         )
         return sum(
-            quad(lambda t: distribution[row].ppf(t)[0] ** power, a, b, epsabs=1e-6)[0]
+            quad(lambda t: quantiles(t)[row] ** power, a, b, epsabs=1e-6)[0]
             for a, b in pairwise(edges)
         )
 

@@ -62,18 +62,18 @@ def brute_force(models_and_rows, low, high):
     return intervals
 
 
-@pytest.mark.parametrize(("low", "high"), [(0.1, 0.9), (0.025, 0.975), (0.33, 0.67)])
 @pytest.mark.parametrize(
     "cv", [KFold(2), KFold(5, shuffle=True, random_state=0), LeaveOneOut()]
 )
-def test_cv_plus_equals_brute_force(cv, low, high):
+def test_cv_plus_equals_brute_force(cv):
     fits = [
         (NormalModel(3).fit(X[train], y[train]), test) for train, test in cv.split(X)
     ]
     model = qe.CQRCVPlus(NormalModel(3), cv=cv).fit(X, y)
-    assert_allclose(
-        model.predict_interval(NEW, high - low), brute_force(fits, low, high)
-    )
+    for low, high in [(0.1, 0.9), (0.025, 0.975), (0.33, 0.67)]:
+        assert_allclose(
+            model.predict_interval(NEW, high - low), brute_force(fits, low, high)
+        )
 
 
 @pytest.mark.parametrize(("low", "high"), [(0.1, 0.9), (0.025, 0.975)])

@@ -5,7 +5,7 @@ from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import quantile_ensemble as qe
-from tests.helpers import ALL_MODELS
+from tests.helpers import ALL_MODELS, fresh
 
 RANDOM_ROWS = {
     "ConditionalGaussianRegressor": "draws batches and validation rows",
@@ -40,9 +40,17 @@ def expected_failures(model):
     return dict.fromkeys(checks, reason) if reason else {}
 
 
+def briefly_trained(model):
+    params = model.get_params()
+    lengths = (name for name in params if name.endswith(("max_steps", "n_estimators")))
+    return fresh(model, **dict.fromkeys(lengths, 3))
+
+
 @parametrize_with_checks(ALL_MODELS, expected_failed_checks=expected_failures)
 def test_scikit_learn_check(estimator, check):
-    check(estimator)
+    name = check.func.__name__
+    judges_the_fit = name == "check_regressors_train" or "equivalence" in name
+    check(estimator if judges_the_fit else briefly_trained(estimator))
 
 
 @pytest.mark.parametrize("model", ALL_MODELS)

@@ -66,10 +66,11 @@ def test_a_released_pickle_loads_and_answers_as_it_did(released):
     for pickled, X, y, expected, attributes in released["cases"]:
         loaded = pickle.loads(pickled)
         assert all(hasattr(loaded, name) for name in attributes)
+        label = repr(loaded)  # Once, since it is slow.
         for model in (loaded, pickle.loads(pickle.dumps(loaded))):
             for name, answer in saved_models.answers(model, X, y).items():
                 assert_allclose(
-                    answer, expected[name], atol=1e-9, err_msg=f"{model} {name}"
+                    answer, expected[name], atol=1e-9, err_msg=f"{label} {name}"
                 )
         if hasattr(loaded, "get_feature_names_out") and hasattr(loaded, "schema_"):
             assert list(loaded.get_feature_names_out()) == expected["names"]

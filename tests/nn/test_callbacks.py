@@ -157,7 +157,7 @@ def test_no_two_fits_share_files_or_state(n_jobs, tmp_path, routing):
         callbacks.LRScheduler("StepLR", step_size=1, gamma=0.9),
         callbacks.EpochScoring("r2"),
     ]
-    aggregator = qe.GlobalAggregator(callbacks=given, max_steps=3)
+    aggregator = qe.GlobalAggregator(callbacks=given, max_steps=3, learning_rate=0.03)
     stack = qe.StackingQuantileRegressor(
         [("a", dqr(*given, max_steps=3)), ("b", dqr(*given, max_steps=3))],
         aggregator,

@@ -74,8 +74,9 @@ def client():
         yield client
 
 
-@pytest.mark.parametrize("crash", [False, True])
+# The crashes come last, because a new worker spends seconds on its imports.
 @pytest.mark.parametrize("conformal", [False, True])
+@pytest.mark.parametrize("crash", [False, True])
 def test_a_cluster_gives_the_local_result(client, tmp_path, conformal, crash):
     client.wait_for_workers(2)
     frame = pd.DataFrame(X, columns=["a", "b", "c"]).assign(cell=Tracer(tmp_path))

@@ -12,33 +12,33 @@ import quantile_ensemble as qe
 from tests.helpers import LEVELS, NormalModel
 
 ORIGIN = np.zeros((1, 1))
+ENDS = [0.05, 0.1, 0.5, 0.9, 0.95]
 
 
-def coverages(model, n_rows, nominal, repetitions):
+def coverages(model, n_rows, nominals, repetitions):
     """The target is exponential, so each interval's true coverage is known."""
     rng = np.random.default_rng(n_rows)
     fits = (
         model.fit(np.zeros((n_rows, 1)), rng.exponential(size=n_rows))
         for _ in range(repetitions)
     )
-    return [
-        np.diff(expon.cdf(fit.predict_interval(ORIGIN, nominal)[0]))[0] for fit in fits
-    ]
+    ends = [[fit.predict_interval(ORIGIN, n)[0] for n in nominals] for fit in fits]
+    return np.diff(expon.cdf(ends))[:, :, 0].T
 
 
 @pytest.mark.parametrize("n_rows", [19, 20, 28, 50, 200])
-@pytest.mark.parametrize("nominal", [0.8, 0.9])
-def test_split_coverage_lies_in_its_band(n_rows, nominal):
+def test_split_coverage_lies_in_its_band(n_rows):
     narrow = FrozenEstimator(NormalModel(spread=0.01).fit(ORIGIN, [5]))
-    observed = coverages(qe.SplitCQR(narrow), n_rows, nominal, 400)
-    error = 3 * sem(observed)
-    assert nominal - error <= np.mean(observed) <= nominal + 2 / (n_rows + 1) + error
+    model, nominals = qe.SplitCQR(narrow, quantiles=ENDS), np.array([0.8, 0.9])
+    observed = coverages(model, n_rows, nominals, 400)
+    excess, error = observed.mean(axis=1) - nominals, 3 * sem(observed, axis=1)
+    assert (-error <= excess).all()
+    assert (excess <= 2 / (n_rows + 1) + error).all()
 
 
 def test_cv_plus_covers_near_nominal():
-    observed = coverages(
-        qe.CQRCVPlus(NormalModel(spread=0.01), random_state=0), 49, 0.8, 100
-    )
+    model = qe.CQRCVPlus(NormalModel(spread=0.01), quantiles=ENDS, random_state=0)
+    observed = coverages(model, 49, [0.8], 100)
     assert abs(np.mean(observed) - 0.8) < 0.03
 
 
