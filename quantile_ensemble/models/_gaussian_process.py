@@ -68,7 +68,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     max_steps: Count = 25
 
     def _traits(self) -> Traits:
-        return replace(super()._traits(), relative_cost=3)
+        return replace(super()._traits(), relative_cost=2.2)
 
     def _fit_moments(
         self,
