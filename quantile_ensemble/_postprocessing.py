@@ -68,7 +68,9 @@ class Postprocessor:
         seen, knots = held_out, add_levels(levels, np.array(traits.outer_levels))
         snaps = traits.snaps_to_point_masses and len(values)
         if snaps and (seen := held_out or (in_sample() if in_sample else None)):
-            point_masses = fit_point_masses(values, seen, data.y, weight)
+            point_masses = fit_point_masses(
+                values, seen, data.y, weight, drifts=data.times is not None
+            )
             self = replace(self, point_masses=point_masses)
             if held_out is None and len(knots) > len(levels):
                 seen = None  # The tails begin farther out than these forecasts end.

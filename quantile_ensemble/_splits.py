@@ -1,6 +1,7 @@
-"""Folds and validation sets that keep groups and copies whole, from our own seed."""
+"""Folds and validation sets that keep groups, copies and times whole."""
 
 import copy
+from itertools import pairwise
 from numbers import Integral
 from typing import Any
 
@@ -9,7 +10,10 @@ from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit
 
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import Rows, Split
+from quantile_ensemble._typing import FloatArray, Rows, Split
+
+# Inside a model, rows are held out in stretches: of so many times, and so many in all.
+_STRETCH_LENGTH, _N_STRETCHES = 10, (10, 100)
 
 
 def draw_folds(cv: Any, data: Data, rng: np.random.Generator) -> list[Split]:
@@ -39,6 +43,23 @@ def draw_folds(cv: Any, data: Data, rng: np.random.Generator) -> list[Split]:
     return folds
 
 
+def forward_folds(n_folds: int, times: FloatArray) -> list[Split]:
+    """Cut the later half of the times into blocks, each forecast from its past."""
+    starts = np.unique(times, return_index=True)[1]
+    later = starts[(len(starts) + 1) // 2 :]
+    if not len(later):
+        raise ValueError("Cannot validate forward on 1 time: give the model more rows.")
+    cuts = [block[0] for block in np.array_split(later, min(n_folds, len(later)))]
+    return [(np.arange(a), np.arange(a, b)) for a, b in pairwise([*cuts, len(times)])]
+
+
+def latest_rows(fraction: float, times: FloatArray) -> Split:
+    """Hold out the latest times, with as near that share of the rows as can be."""
+    starts = np.unique(times, return_index=True)[1][1:]
+    cut = starts[np.argmin(np.abs(starts - (1 - fraction) * len(times)))]
+    return np.arange(cut), np.arange(cut, len(times))
+
+
 def inner_folds(n_folds: int, data: Data, rng: np.random.Generator) -> list[Split]:
     """Draw up to ``n_folds`` folds for a model's own use, however few the rows are."""
     units = _shuffled_units(data, rng)
@@ -66,16 +87,27 @@ def _with_copies(rows: Rows, data: Data) -> Rows:
 def _units(data: Data) -> Rows:
     """Return a code for each group, or row if there are no two. Copies share one."""
     originals = data.originals
-    if data.groups is not None:
-        groups, codes = np.unique(data.groups[originals], return_inverse=True)
-        if len(groups) > 1:
-            return codes
+    if (labels := _labels(data)) is not None:
+        return np.unique(labels[originals], return_inverse=True)[1]
     return np.unique(originals, return_inverse=True)[1]
+
+
+def _labels(data: Data) -> np.ndarray | None:
+    """Return each row's group or stretch of time, if there are two or more."""
+    labels = data.groups
+    if labels is None and data.times is not None:
+        ranks = np.unique(data.times, return_inverse=True)[1]
+        n_stretches = np.clip(ranks[-1] // _STRETCH_LENGTH, *_N_STRETCHES)
+        labels = ranks * n_stretches // (ranks[-1] + 1)
+    return None if labels is None or (labels == labels[0]).all() else labels
 
 
 def _shuffled_units(data: Data, rng: np.random.Generator) -> Rows:
     units = _units(data)
-    return rng.permutation(units.max() + 1)[units]
+    if data.times is None:
+        return rng.permutation(units.max() + 1)[units]
+    # The latest rows are the last to be held out, as they say most of the future.
+    return np.r_[rng.permutation(units.max()), units.max()][units]
 
 
 def _split(is_test: np.ndarray) -> Split:
@@ -85,8 +117,7 @@ def _split(is_test: np.ndarray) -> Split:
 
 
 def _shuffled_folds(n_folds: int, data: Data, seed: int) -> list[Split]:
-    has_groups = data.groups is not None and len(np.unique(data.groups)) > 1
-    if not has_groups and data.copy_labels is None:
+    if _labels(data) is None and data.copy_labels is None:
         return list(KFold(n_folds, shuffle=True, random_state=seed).split(data.y))
     units = _units(data)
     # A model inside another's fold may be left with fewer groups than folds.

@@ -320,13 +320,15 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
         self._reset()
         self._check_parameters()
+        traits = self._traits()
         return read_data(
             X,
             y,
             sample_weight,
             groups,
-            reads_columns=self._traits().reads_columns,
+            reads_columns=traits.reads_columns,
             merge_duplicates=self._merge_setting(),
+            time=traits.time,
         )
 
     def _merge_setting(self) -> bool | Auto:

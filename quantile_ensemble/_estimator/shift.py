@@ -13,6 +13,7 @@ from scipy.special import rel_entr
 
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.ranges import both_limits, date_limits, number_limits
+from quantile_ensemble._tables.clock import VALIDATED_DISTANCE
 from quantile_ensemble._tables.containers import column_position
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import Empty
@@ -29,16 +30,25 @@ _EVIDENCE = 13
 _MIN_FACTOR, _MIN_SHARE = 2, 0.01
 _UPPER_LIMITS = {"number": number_limits, "time": number_limits, "date": date_limits}
 _MAX_NAMED_COLUMNS = 5
+# Under ``time=``, how far ahead is too far, in units of the history.
+_FAR_AHEAD = 2 * VALIDATED_DISTANCE
 _ADVICE = {
     "missing": "Restore the missing values, or fit without the column.",
     "label": (
         "Check the spelling of the categories. If new ones are expected, pass the "
         "column as `groups` to fit, or fit without it."
     ),
-    "number": "Check the units, or fit on rows that cover the new range.",
+    "number": (
+        "Check the units, or fit on rows that cover the new range. If the column tells "
+        "the time, name it in StackingQuantileRegressor(time=...)."
+    ),
     "date": (
-        "For other dates, fit on rows that cover them, or use QuantileTracker to "
-        "follow the drift."
+        "To forecast later dates, use StackingQuantileRegressor(time=...), and make "
+        "any other date a difference from that one. Or fit on rows that cover them."
+    ),
+    "earlier": "Fit on rows that cover those times.",
+    "time": (
+        "Fit again on more recent rows, or follow the outcomes with QuantileTracker."
     ),
 }
 
@@ -60,7 +70,7 @@ class TrainingSummary:
         schema, values = data.X.schema, data.X.parsed
         if values is None:  # A sparse table that only other people's models read.
             return None
-        n_rows, n_columns = values.shape
+        values, (n_rows, n_columns) = data.X.timed_values, values.shape
         limits = np.tile([[-np.inf], [np.inf]], (2, n_columns))
         shares, row_weights = np.ones((3, n_columns)), np.ones(n_columns)
         labels = np.arange(n_rows) if data.groups is None else data.groups
@@ -74,7 +84,17 @@ class TrainingSummary:
             if np.array_equal(column, column[first[groups]], equal_nan=True):
                 row_weights[position] = len(first) / n_rows
             finite = column[np.isfinite(column)]
-            if isinstance(reader, Categories):
+            if schema.clock and position == schema.clock.column:
+                first_time, last, span = column.min(), column.max(), np.ptp(column)
+                end = last + _FAR_AHEAD * span
+                limits[:, position] = (
+                    first_time,
+                    end,
+                    first_time - span,
+                    end + span / 1e6,
+                )
+                shares[_BELOW, position] = 0
+            elif isinstance(reader, Categories):
                 limits[1, position] = len(reader.categories) - 0.5
                 shares[_ABOVE, position] = _share_of_new(reader, column, groups)
             elif reader.kind in _UPPER_LIMITS and traits.checks_ranges and len(finite):
@@ -90,6 +110,8 @@ class TrainingSummary:
         A cell past a far limit also counts by its distance, as 1 at that limit.
         """
         values = self._read(X) if X.parsed is None else X.parsed
+        if X.schema.clock:
+            values = X.schema.clock.put_times(values)
         low, high = self.limits[:2]
         counts = np.zeros((5, X.shape[1]))
         odd = np.flatnonzero(~((low <= values) & (values <= high)).all(axis=0))
@@ -120,7 +142,9 @@ class TrainingSummary:
 
     def _read(self, X: TypedTable) -> FloatArray:
         """Read the checked columns of rows that the model took as they were given."""
-        pairs = zip(X.schema.readers, self.shares.min(axis=0) < 1, strict=True)
+        is_read = self.shares.min(axis=0) < 1
+        is_read[X.schema.clock.columns if X.schema.clock else []] = True
+        pairs = zip(X.schema.readers, is_read, strict=True)
         readers = tuple(reader if checked else Empty() for reader, checked in pairs)
         try:
             return replace(X.schema, readers=readers).read(X.raw, [])
@@ -174,7 +198,7 @@ def _message(schema: Schema, is_shifted: np.ndarray, shares: FloatArray) -> str:
     findings, advice = [], {}
     for position in columns[:_MAX_NAMED_COLUMNS]:
         for test in np.flatnonzero(is_shifted[:, position]).tolist():
-            topic, finding = _finding(schema.readers[position].kind, test)
+            topic, finding = _finding(schema, position, test)
             share = shares[test, position]
             rows = f"{share:.0%}" if share >= 0.01 else "under 1%"
             name = schema.columns[position]
@@ -186,10 +210,18 @@ def _message(schema: Schema, is_shifted: np.ndarray, shares: FloatArray) -> str:
     return " ".join([problem, *findings, *advice.values()])
 
 
-def _finding(kind: str, test: int) -> tuple[str, str]:
+def _finding(schema: Schema, position: int, test: int) -> tuple[str, str]:
     """Return the topic of the advice, and what was seen."""
+    kind = schema.readers[position].kind
     if test == _MISSING:
         return "missing", "is missing more often than in fit,"
+    if schema.clock and position == schema.clock.column:
+        if test == _BELOW:
+            return "earlier", "is the time, and is earlier than the first in fit"
+        return "time", (
+            f"is the time, and lies over {_FAR_AHEAD:.0%} of the history ahead, far "
+            "beyond the distances that were validated,"
+        )
     if kind == "date":
         side = "later than the last" if test == _ABOVE else "earlier than the first"
         return "date", f"is outside its range in fit, {side} date,"

@@ -58,6 +58,10 @@ class Traits:
     """Whether a stack with ``self_check="auto"`` checks this aggregator. Whoever picks
     a baseline wants just that."""
 
+    time: Any = None
+    """The column, or the columns, by which the rows are to be put in order. Then
+    ``data.times`` is set, and every split that is drawn of the rows respects it."""
+
     drifting_columns: Sequence[Any] | slice = ()
     """The columns that are expected to change after the fit, and so never raise a
     ``ShiftWarning``: their names or positions, or a slice of the positions."""

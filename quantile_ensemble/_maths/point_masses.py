@@ -67,13 +67,19 @@ def mirror(seen: Forecasts) -> Forecasts:
 
 
 def fit_point_masses(
-    values: FloatArray, seen: Forecasts, y: FloatArray, weight: FloatArray
+    values: FloatArray,
+    seen: Forecasts,
+    y: FloatArray,
+    weight: FloatArray,
+    *,
+    drifts: bool,
 ) -> PointMasses:
     """Match the forecasts' pooled distribution to the target's.
 
     That is done at each point mass. A target that is mostly ties can also leave a
     smooth model far off in the other values. So if the mean or the range is wrong, it
-    is done everywhere, provided that the forecasts then score better.
+    is done everywhere, provided that the forecasts then score better, and
+    that the target does not drift, which would leave its past distribution behind.
     """
     rows = np.argsort(seen.y)[:: len(seen.y) // _MAX_ROWS + 1]
     few = Forecasts(seen.y[rows], seen.q[rows], seen.levels, seen.weights[rows])
@@ -81,6 +87,8 @@ def fit_point_masses(
         return _match_at_point_masses(values, seen, few)
     pooled = few.at(_LEVELS)
     near = _match_at_point_masses(values, seen, pooled)
+    if drifts:
+        return near
     snapped = pooled._replace(q=near.snap(pooled.q))
     # One new row in n breaks the record of n targets, on each side.
     records = snapped.mean((snapped.q < y.min()) | (snapped.q > y.max())).mean()

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantile_ensemble._preprocessing.calendar import CalendarEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale, drop_rounding_noise
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
@@ -32,6 +33,8 @@ class TableEncoder:
 
     With ``standardize``, numbers are scaled and constant outputs are dropped. Without
     it, a complete table of numbers passes through unchanged.
+
+    Under ``time=``, the calendar takes the place of the columns that tell the date.
     """
 
     def __init__(
@@ -46,13 +49,22 @@ class TableEncoder:
 
     def fit_transform(self, data: Data, rng: np.random.Generator) -> FloatArray:
         """Learn the encoding, and encode each training row without its own target."""
-        values, readers = data.X.values, data.X.schema.readers
+        values, readers = data.X.timed_values, data.X.schema.readers
         self.encoders: dict[int, ColumnEncoder] = {
             column: readers[column].make_encoder(
                 _once_per_group(values[:, column], data.groups), self.options
             )
             for column in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()
         }
+        if clock := data.X.schema.clock:
+            for column in clock.columns if clock.is_dated else []:
+                del self.encoders[column]
+            self.encoders[clock.column] = CalendarEncoder(
+                values[:, clock.column],
+                is_dated=clock.is_dated,
+                for_trees=self.options.for_trees,
+                is_steady=data.is_steady,
+            )
         numbers = self._numbers(values)
         self.medians = np.median(numbers, axis=0)
         self.has_missing = is_partial = np.isnan(self.medians)
@@ -78,7 +90,7 @@ class TableEncoder:
         folds = [(train, np.arange(len(data)))]
         folds += [(train[rest], train[part]) for rest, part in inner]
         twins = [(column, copy.copy(encoder)) for column, encoder in self._supervised()]
-        return self._encode(data.X.values, _fit_target_means(twins, data, folds))
+        return self._encode(data.X.timed_values, _fit_target_means(twins, data, folds))
 
     @property
     def uses_target(self) -> bool:
@@ -87,7 +99,7 @@ class TableEncoder:
 
     def transform(self, X: TypedTable) -> FloatArray:
         """Encode new rows."""
-        values = X.values
+        values = X.timed_values
         means = [e.target_means(values[:, column]) for column, e in self._supervised()]
         return self._encode(values, means)
 

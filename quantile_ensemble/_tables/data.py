@@ -30,6 +30,12 @@ class Data:
     # Rows with one label may be copies of each other, so no split parts them. Unlike
     # groups, this says nothing about new rows.
     copy_labels: Rows | None = None
+    # Under ``time=``, each row's time. They are in increasing order.
+    times: FloatArray | None = None
+    # The model will only be validated and thrown away, so a rougher fit will do.
+    is_draft: bool = False
+    # Backtests found that the target's level does not move.
+    is_steady: bool = False
 
     def __len__(self) -> int:
         return len(self.y)
@@ -71,6 +77,7 @@ class Data:
             pick(self.counts),
             unlabeled=self.unlabeled,
             copy_labels=pick(self.copy_labels),
+            times=pick(self.times),
         )
 
     def evenly_spaced(self, n_rows: int) -> Rows:

@@ -81,7 +81,8 @@ def _merge(data: Data, originals: Rows) -> Data:
 
 def _label_copies(data: Data) -> Rows | None:
     """Give one label to rows that differ only in what a copy would be given afresh."""
-    if count_distinct(data.y) == len(data):
+    # Under ``time=``, rows of different times are different observations.
+    if data.X.schema.clock or count_distinct(data.y) == len(data):
         return None
     values = _comparable(data.X)
     is_fresh = np.array(

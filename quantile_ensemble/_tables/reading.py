@@ -13,6 +13,7 @@ from quantile_ensemble._tables.duplicates import handle_duplicates
 from quantile_ensemble._tables.identifiers import are_plain_identifiers
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.schema import Schema, guess_schema
+from quantile_ensemble._tables.times import add_clock, in_time_order
 from quantile_ensemble._tables.totals import find_empty, find_total
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Table
@@ -27,6 +28,7 @@ def read_data(
     *,
     reads_columns: bool = True,
     merge_duplicates: bool | Literal["auto"] = "auto",
+    time: Any = None,
 ) -> Data:
     """Check the arguments of fit, choose the rows to learn from, and read them.
 
@@ -57,10 +59,12 @@ def read_data(
 
     warnings: list[str] = []
     table.schema, table.parsed = guess_schema(table.raw, warnings)
-    if reads_columns:
+    if reads_columns or time is not None:
         if table.parsed is None:
             table.parsed = densify(table.raw).astype(np.float64)
         table.schema.refuse_infinity(table.parsed)
+    if time is not None:
+        add_clock(table, time, warnings)
     data = Data(
         table,
         y[kept],
@@ -76,6 +80,8 @@ def read_data(
     if reads_columns:
         warn_user(*warnings)
     data.X.schema = replace(data.X.schema, target=target, notes=tuple(notes))
+    if time is not None:
+        return in_time_order(data, time)
     return replace(data, kept=None if kept.all() else kept)
 
 

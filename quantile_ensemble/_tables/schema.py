@@ -7,6 +7,7 @@ import numpy as np
 from scipy.sparse import issparse
 
 from quantile_ensemble._tables.cells import Cells, columns_of
+from quantile_ensemble._tables.clock import Clock
 from quantile_ensemble._tables.containers import as_numbers, column_names
 from quantile_ensemble._tables.kinds import guess_column
 from quantile_ensemble._tables.kinds.base import ColumnKind, Empty
@@ -24,6 +25,7 @@ class Schema:
     target: Numbers = field(default=Numbers(), compare=False)
     # What was done with rows that were empty, duplicates or totals.
     notes: tuple[str, ...] = field(default=(), compare=False)
+    clock: Clock | None = None  # Set by ``time=``.
 
     @property
     def columns(self) -> list[Any]:
@@ -56,6 +58,16 @@ class Schema:
                 f"Column {self.columns[position]!r} of X contains infinity. Replace it "
                 "by a finite number, or by NaN to mark it as missing."
             )
+
+    def refuse_missing_times(self, values: FloatArray, columns: list[int]) -> None:
+        """Name the first of the time's columns that lacks a value."""
+        for position in columns:
+            if n_missing := np.isnan(values[:, position]).sum():
+                raise ValueError(
+                    f"Column {self.columns[position]!r} is the time, but it is missing "
+                    f"or unreadable in {n_missing} of the rows. Correct those cells, "
+                    "or drop those rows."
+                )
 
     def __repr__(self) -> str:
         pairs = list(zip(self.columns, self.readers, strict=True))

@@ -2,10 +2,11 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
+from quantile_ensemble._tables.clock import Clock
 from quantile_ensemble._tables.containers import take_columns, take_rows
 from quantile_ensemble._tables.kinds.numbers import Encoded
 from quantile_ensemble._tables.schema import Schema
@@ -58,6 +59,21 @@ class TypedTable:
             warn_user(*warnings)
             self.parsed = values
         return self.parsed
+
+    @property
+    def times(self) -> FloatArray:
+        """Each row's time, under a schema that has a clock."""
+        clock = cast(Clock, self.schema.clock)
+        self.schema.refuse_missing_times(self.values, clock.columns)
+        return clock.read(self.values)
+
+    @property
+    def timed_values(self) -> FloatArray:
+        """The values, with any clock's time in the place of its first column."""
+        if self.schema.clock is None:
+            return self.values
+        self.schema.refuse_missing_times(self.values, self.schema.clock.columns)
+        return self.schema.clock.put_times(self.values)
 
     def take(self, rows: Rows) -> "TypedTable":
         """Select rows by position."""

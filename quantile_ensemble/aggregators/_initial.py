@@ -17,12 +17,18 @@ _MAX_ROWS = 5000
 
 
 def logits_from_losses(
-    forecasts: FloatArray, y: FloatArray, levels: FloatArray, weight: FloatArray
+    forecasts: FloatArray,
+    y: FloatArray,
+    levels: FloatArray,
+    weight: FloatArray,
+    *,
+    is_brief: bool,
 ) -> FloatArray:
     """Return the logarithms of weights in proportion to a power of 1 / loss.
 
     The power is the lowest whose mixture is nearly as good as any power's. So where
-    the models are about equally good, the weights are equal.
+    the models are about equally good, the weights are equal. Before a training that
+    ``is_brief``, it is simply the best.
     """
     rows = slice(None, None, len(y) // _MAX_ROWS + 1)
 
@@ -33,4 +39,4 @@ def logits_from_losses(
     logs = np.log([loss(q) for q in by_model])
     logits = np.maximum(np.outer(_POWERS, logs.min() - logs), _MIN_LOGIT)
     losses = np.array([loss(np.average(by_model, 0, np.exp(row))) for row in logits])
-    return logits[np.argmax(losses <= _TOLERANCE * losses.min())]
+    return logits[np.argmax(losses <= (1 if is_brief else _TOLERANCE) * losses.min())]

@@ -51,6 +51,9 @@ _FAR = 100.0
 # Of every five copies of a gate, this many keep global weights. On tables of up to 600
 # rows, that stopped local weights from overfitting.
 _GLOBAL_COPIES_IN_FIVE = 2
+# Forward forecasts come from a few origins. Each is held out in turn, and a long
+# training would learn their luck.
+_IN_TIME = {"n_copies": 5, "validation_fraction": 0.2, "max_steps": 60}
 
 
 def _automatic_settings(n_rows: int) -> dict[str, Any]:
@@ -113,13 +116,22 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         weight = data.weight * self._emphasis(inputs["forecasts"])
         start = np.zeros(forecasts.shape[1])
         if self.initial_weights == "losses":
-            start = logits_from_losses(inputs["forecasts"], y, self.quantiles_, weight)
+            start = logits_from_losses(
+                inputs["forecasts"],
+                y,
+                self.quantiles_,
+                weight,
+                is_brief=data.times is not None,
+            )
         medians = inputs["forecasts"][:, :, median_index(self.quantiles_)]
         residuals = y - np.average(medians, 1, np.exp(start))
         if data.unlabeled is not None:
             more, _ = self._inputs(*self._unstack(check_rows(self, data.unlabeled)))
             inputs = _concatenate(inputs, more)
-        trainer = Trainer(self, _automatic_settings(len(data)))
+        automatic = _automatic_settings(len(data))
+        trainer = Trainer(
+            self, automatic if data.times is None else automatic | _IN_TIME
+        )
         settings, splits = trainer.settings, trainer.draw_splits(data, rng)
 
         def build() -> tuple[nn.Module, nn.Module]:

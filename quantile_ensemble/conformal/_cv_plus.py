@@ -7,7 +7,7 @@ import numpy as np
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Folds, Jobs, Verbosity
 from quantile_ensemble._interop.contract import is_ours
-from quantile_ensemble._interop.parts import ready_to_fit
+from quantile_ensemble._interop.parts import ready_to_fit, time_of
 from quantile_ensemble._interop.wrappers import is_frozen
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._splits import draw_folds
@@ -71,6 +71,13 @@ class CQRCVPlus(ConformalRegressor):
             raise ValueError(
                 "CV+ refits its model, so it cannot take a frozen one: use SplitCQR."
             )
+        if time_of(self._configured()) is not None:
+            raise ValueError(
+                "CV+ cannot take a model with time=: its folds train on rows later "
+                "than those they calibrate on, and its guarantee needs rows whose "
+                "order does not matter. Use the stack alone, SplitCQR(time=...) or "
+                "QuantileTracker."
+            )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
         data = self._read_context(data)
@@ -110,6 +117,5 @@ def _require_partition(folds: list[Split], n_rows: int) -> None:
         raise ValueError(
             "CV+ needs a partition: its guarantee rests on each row being held out "
             "exactly once, from a model fitted on all the other folds. Use KFold or "
-            "GroupKFold. For ordered rows, calibrate a FrozenEstimator on the latest "
-            "with SplitCQR."
+            "GroupKFold. For rows in time, use SplitCQR(time=...)."
         )

@@ -6,17 +6,19 @@ from typing import Any
 import numpy as np
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
-from quantile_ensemble._estimator.parameters import Count, Function, OpenUnit
+from quantile_ensemble._estimator.parameters import Columns, Count, Function, OpenUnit
 from quantile_ensemble._estimator.traits import Traits
-from quantile_ensemble._interop.contract import fit_part
-from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
+from quantile_ensemble._interop.contract import fit_part, is_ours
+from quantile_ensemble._interop.copying import set_known_params
+from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit, time_of
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.order_statistics import rows_needed
 from quantile_ensemble._random import draw_seed, make_generator
-from quantile_ensemble._splits import holdouts
+from quantile_ensemble._splits import holdouts, latest_rows
 from quantile_ensemble._tables.cells import factorize
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray, Rows, Split
+from quantile_ensemble._tables.times import listed
+from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.conformal._base import ConformalRegressor
 from quantile_ensemble.conformal._ranks import effective_rows
@@ -43,6 +45,11 @@ class SplitCQR(ConformalRegressor):
     density_ratio : callable, default=None
         A function of X: the density of the test rows over that of the training rows,
         up to a factor. The guarantee then holds under this covariate shift.
+    time : str, int or list of them, default=None
+        The column or columns that order the rows, as in the stack. The model is then
+        fitted on the earlier rows and calibrated on the latest. Rows in time are not
+        exchangeable, so the guarantee does not hold: see :doc:`/forecasting`. None
+        means the ``time`` of the model, if it has one.
     %(bounds)s
     %(merge_duplicates)s
     %(random_state)s
@@ -66,12 +73,28 @@ class SplitCQR(ConformalRegressor):
 
     calibration_size: OpenUnit | Count | None = None
     density_ratio: Function | None = None
+    time: Columns | None = None
+
+    def _configured(self) -> Estimator:
+        model = super()._configured()
+        if self.time is not None and is_ours(model):
+            if listed(time_of(model)) not in ([], listed(self.time)):
+                raise ValueError(
+                    f"time={self.time!r} differs from the model's, {time_of(model)!r}. "
+                    "Set only one of them."
+                )
+            set_known_params(model, time=self.time)
+        return model
 
     def _density_ratio(self) -> Any:
         return self.density_ratio
 
-    def _traits(self) -> Traits:
-        return replace(super()._traits(), checks_ranges=self.density_ratio is None)
+    def _traits_around(self, model: Estimator) -> Traits:
+        return replace(
+            super()._traits_around(model),
+            time=time_of(model) if self.time is None else self.time,
+            checks_ranges=self.density_ratio is None,
+        )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
         is_weighted = data.sample_weight is not None and data.counts is None
@@ -101,6 +124,8 @@ class SplitCQR(ConformalRegressor):
 
     def _split(self, data: Data, seed: int) -> Split:
         def hold_out(share: float) -> Split:
+            if data.times is not None:
+                return latest_rows(share, data.times)
             return holdouts(share, 1, data, make_generator(seed))[0]
 
         size, n_rows = self.calibration_size, len(data)

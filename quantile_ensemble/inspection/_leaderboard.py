@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble import metrics
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.rows import check_rows
 from quantile_ensemble._interop.predicting import (
     finite_quantiles,
     fitted_levels,
@@ -23,8 +24,9 @@ from quantile_ensemble.conformal._cv_plus import CQRCVPlus
 from quantile_ensemble.conformal._split import SplitCQR
 from quantile_ensemble.inspection._support import import_extra
 from quantile_ensemble.stacking import StackingQuantileRegressor
+from quantile_ensemble.stacking._cross_fit import forecast
 from quantile_ensemble.stacking._self_check import Report
-from quantile_ensemble.stacking._stack import out_of_fold_reports
+from quantile_ensemble.stacking._stack import out_of_fold_reports, trend_of
 
 
 @with_shared_parameters
@@ -153,6 +155,20 @@ def _out_of_fold(model: Estimator, coverage: float) -> Any:
     return table.rename_axis("model").sort_values("pinball")
 
 
+class _WithTrend(NamedTuple):
+    """A member's forecasts as the stack's aggregator gets them."""
+
+    stack: StackingQuantileRegressor
+    name: str
+
+    def predict_quantiles(self, X: Table, quantiles: FloatArray) -> FloatArray:
+        member, table = (
+            self.stack.named_estimators_[self.name],
+            check_rows(self.stack, X),
+        )
+        return forecast(self.name, member, table, quantiles, trend_of(self.stack))
+
+
 def _member_name(name: str) -> str:
     return f"{name} (member)" if name in ("stack", "conformal") else name
 
@@ -174,6 +190,10 @@ def _parts(model: Estimator, X: Table) -> Iterator[tuple[str, Estimator, Table]]
     elif isinstance(final, StackingQuantileRegressor):
         yield "stack", final, X
         for name, member in final.named_estimators_.items():
-            yield _member_name(name), member, X
+            yield (
+                _member_name(name),
+                _WithTrend(final, name) if trend_of(final) else member,
+                X,
+            )
     else:
         yield type(final).__name__, final, X

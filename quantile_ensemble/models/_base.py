@@ -52,7 +52,7 @@ class StandardizedRegressor(BaseQuantileRegressor):
         return TableEncoder()
 
     def _folds(self, data: Data, rng: np.random.Generator) -> list[Split]:
-        return data.folds or inner_folds(_N_FOLDS, data, rng)
+        return data.folds or inner_folds(2 if data.is_draft else _N_FOLDS, data, rng)
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         known = levels if self._traits().exact_levels else self.quantiles_

@@ -154,7 +154,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
 
         result = cross_validate(extra_trees=False)
         # An early stop means noise, where random thresholds often do better.
-        if len(result["valid l2-mean"]) < 100:
+        if len(result["valid l2-mean"]) < 100 and not data.is_draft:
             result = min(
                 result,
                 cross_validate(extra_trees=True),

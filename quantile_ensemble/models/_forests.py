@@ -41,6 +41,7 @@ from quantile_ensemble.models._packing import pack_forest, unpack_forest
 
 # Out-of-fold forecasts come from forests of this share of the trees.
 _FOLD_SHARE = 0.3
+_MAX_DRAFT_TREES = 15
 _MIN_ROWS_FOR_TAILS = 200
 # Leaves of one row can cover very little, which fewer rows may fail to reveal.
 _MIN_ROWS_FOR_SINGLE_LEAVES = 200
@@ -88,13 +89,15 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         features = features.map(lambda table: table.astype(np.float32))
         encoded = replace(encoded, X=features.whole, y=clipped)
         self.forest_ = self._make_forest(data, rng)
+        n_trees = math.ceil(_FOLD_SHARE * self.forest_.n_estimators)
+        if data.is_draft:
+            self.forest_.set_params(n_estimators=min(n_trees, _MAX_DRAFT_TREES))
         self._leaf_weights_ = _grow(self.forest_, encoded, columns)
-        if not data.folds and len(data) < _MIN_ROWS_FOR_TAILS:
+        if data.is_draft or (not data.folds and len(data) < _MIN_ROWS_FOR_TAILS):
             return None
 
         folds = data.folds or holdouts(0.25, 1, data, rng)
         q = np.empty((len(data), len(levels := add_levels(self.quantiles_))))
-        n_trees = math.ceil(_FOLD_SHARE * self.forest_.n_estimators)
         for train, test in folds:
             forest = clone(self.forest_).set_params(
                 n_estimators=n_trees, random_state=draw_seed(rng)
@@ -146,7 +149,11 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
 
 def _grow(forest: Estimator, data: Data, columns: Rows) -> csr_array:
     """Fit a forest, and return its leaves' distributions over the targets' columns."""
-    forest.fit(data.X, data.y, None if data.sample_weight is None else data.weight)
+    # Copies count as one row, or they could fill a leaf on their own.
+    totals = np.bincount(data.originals, data.weight, len(data))
+    is_plain = data.sample_weight is None and data.copy_labels is None
+    rows = slice(None) if data.copy_labels is None else np.unique(data.originals)
+    forest.fit(data.X[rows], data.y[rows], None if is_plain else totals[rows])
     return leaf_weights(find_leaves(forest, data.X), columns, data.weight)
 
 

@@ -50,6 +50,7 @@ from quantile_ensemble.nn._networks import (
 # Rare segments count as this share of the rows, or the noise of the rest drowns them.
 _SEGMENT_SHARE = 0.1
 _N_ANCHORS = 17
+_N_FOLDS = 5
 
 
 def _automatic_settings(data: Data, length: float) -> dict[str, Any]:
@@ -64,12 +65,17 @@ def _automatic_settings(data: Data, length: float) -> dict[str, Any]:
             np.clip(300 / n_rows, min(0.05, 5000 / n_rows), 0.2)
         ),
     }
-    if not folds:
+    if data.is_draft:
+        steps = int(np.clip(4 * np.sqrt(n_rows), 200, 2000))
+        return settings | {"n_copies": 1, "max_steps": steps}
+    if not folds and data.times is None:
         return settings
+    n_folds = len(folds) if folds else _N_FOLDS
     # One fit stands for all the folds, and their mean allows noisier steps. The
     # length is what the default stack can afford, tuned on ScoringBench's fold 0.
     return settings | {
-        "n_copies": len(folds),
+        "n_copies": n_folds,
+        "validation_fraction": 1 / n_folds,
         "batch_size": int(np.clip(1.35 * np.sqrt(n_rows), 42, 320)),
         "max_steps": int(length * min(525 + 4.2 * np.sqrt(n_rows), 4000)),
     }

@@ -2,18 +2,23 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from quantile_ensemble._estimator.parallel import run_tasks
-from quantile_ensemble._interop.contract import fit_part, traits_of
+from quantile_ensemble._estimator.parameters import check_bounds, check_within_bounds
+from quantile_ensemble._interop.adapter import QuantileAdapter
+from quantile_ensemble._interop.contract import fit_part, is_ours, traits_of
 from quantile_ensemble._interop.copying import unfitted_copy
+from quantile_ensemble._interop.parts import learns_nothing
 from quantile_ensemble._interop.predicting import finite_quantiles
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
 from quantile_ensemble._warnings import nested
+from quantile_ensemble.stacking._trend import Trend
 
 
 class Plan(NamedTuple):
@@ -21,6 +26,8 @@ class Plan(NamedTuple):
 
     rows: Rows
     folds: list[Split]
+    # Under ``time=``, the trend of each set of training rows, by their number.
+    trends: dict[int, Trend] | None = None
 
     @property
     def predicted(self) -> Rows:
@@ -42,6 +49,7 @@ class _Job(NamedTuple):
     test: Rows
     keeps_model: bool
     folds: list[Split] | None = None
+    trend: Trend | None = None
 
 
 def cross_fit(
@@ -96,16 +104,20 @@ def cross_fit(
 
 
 def forecast(
-    name: str, model: Estimator, X: TypedTable, levels: FloatArray
+    name: str,
+    model: Estimator,
+    X: TypedTable,
+    levels: FloatArray,
+    trend: Trend | None = None,
 ) -> FloatArray:
-    """Return a model's quantiles, and refuse any that cannot be combined."""
+    """Return a model's quantiles with any trend, and refuse what cannot be combined."""
     with name_errors(name), nested():
         q = finite_quantiles(model, X, levels)
         if q.shape != (expected := (X.shape[0], len(levels))):
             raise ValueError(f"its quantiles have shape {q.shape}, not {expected}.")
         if not np.isfinite(q).all():
             raise ValueError("it predicted NaN or infinity. Repair it or drop it.")
-    return q
+    return trend.restore(q, X.times) if trend and not learns_nothing(model) else q
 
 
 @contextmanager
@@ -141,11 +153,17 @@ def _merge(plans: Sequence[Plan]) -> dict[bytes, _Job]:
     for train, test in (fold for plan in plans for fold in plan.folds):
         job = jobs.get(_key(train), _Job(train, test, keeps_model=False))
         jobs[_key(train)] = job._replace(test=np.union1d(job.test, test))
-    return jobs
+    trends = plans[0].trends or {}
+    return {
+        k: job._replace(trend=trends.get(len(job.train))) for k, job in jobs.items()
+    }
 
 
 def _run(name: str, model: Estimator, data: Data, job: _Job, levels: FloatArray) -> Fit:
     fitted, train = unfitted_copy(model), data.take(job.train)
+    if job.trend and not learns_nothing(model):
+        train = _without_trend(train, job.trend, model)
+        train = replace(train, is_draft=not job.keeps_model)
     with name_errors(name):
         held_out = fit_part(fitted, train, job.folds).held_out
         if job.folds:
@@ -158,5 +176,16 @@ def _run(name: str, model: Estimator, data: Data, job: _Job, levels: FloatArray)
             return Fit(fitted, q[job.train.searchsorted(job.test)])
     q = np.empty((0, len(levels)))
     if len(job.test):
-        q = forecast(name, fitted, data.X.take(job.test), levels)
+        q = forecast(name, fitted, data.X.take(job.test), levels, job.trend)
     return Fit(fitted if job.keeps_model else None, q)
+
+
+def _without_trend(data: Data, trend: Trend, model: Estimator) -> Data:
+    """Remove a trend, and keep the target inside the range that a model may need."""
+    low, high = check_bounds(model.bounds if is_ours(model) else None)
+    check_within_bounds(data.y, (low, high))
+    is_foreign = not is_ours(model) or isinstance(model, QuantileAdapter)
+    if is_foreign and data.y.min() > 0:  # It may take logarithms.
+        low = max(low, data.y.min() / 100)
+    y = trend.remove(data.y, data.X.times).clip(low, high)
+    return replace(data, y=y, is_steady=trend.is_steady)

@@ -10,7 +10,9 @@ from quantile_ensemble._typing import Estimator
 Preset: TypeAlias = Literal["fast", "default", "thorough"]
 
 
-def preset_members(preset: Preset) -> list[tuple[str, Estimator]]:
+def preset_members(
+    preset: Preset, *, has_time: bool = False
+) -> list[tuple[str, Estimator]]:
     """Return the members that ``estimators=None`` stands for."""
     from quantile_ensemble.models import _boosting, _forests, _gaussian_process, _nets
     from quantile_ensemble.models._lasso import LassoQuantileRegressor
@@ -55,13 +57,18 @@ def preset_members(preset: Preset) -> list[tuple[str, Estimator]]:
             "gp": gaussian(max_kernel_rows=3000, max_steps=40),
             "plain_gp": gaussian(unskew=False),
         }
+    elif has_time:
+        # Each forward fold is a fit of its own, and these three added the least.
+        del members["sqr"], members["random_forest"], members["gp"]
     return list(members.items())
 
 
-def preset_aggregator(preset: Preset) -> Estimator:
+def preset_aggregator(preset: Preset, *, has_time: bool = False) -> Estimator:
     """Return the aggregator that ``aggregator=None`` stands for."""
     from quantile_ensemble.aggregators import _learned
 
+    if has_time:  # Larger steps learn the luck of the few forward folds.
+        return _learned.DeepQuantileAggregator(learning_rate=0.004)
     if preset == "fast":
         return _learned.DeepQuantileAggregator(max_steps=150, n_copies=1)
     return _learned.DeepQuantileAggregator()

@@ -70,7 +70,7 @@ class SelfCheck:
         self.alone = [combined._replace(q=q) for q in members.swapaxes(0, 1)]
         self.losses = [each.row_losses() for each in self.alone]
 
-    def choose(self) -> tuple[list[int] | None, Forecasts]:
+    def _choose(self) -> tuple[list[int] | None, Forecasts]:
         """Return the best member or the median of all, if that is clearly better."""
         combined, everyone = self.combined, list(range(len(self.alone)))
         median = combined._replace(q=median_of(self.members, everyone))
@@ -83,9 +83,11 @@ class SelfCheck:
             return chosen, combined._replace(q=median_of(self.members, chosen))
         return None, combined
 
-    def correct(self) -> tuple[Correction, Forecasts]:
+    def correct(self, *, recalibrates: bool) -> tuple[Correction, Forecasts]:
         """Choose, and then recalibrate the levels if they clearly miss."""
-        chosen, seen = self.choose()
+        chosen, seen = self._choose()
+        if not recalibrates:
+            return Correction(chosen, seen.levels), seen
         correction = Correction(
             chosen,
             recalibrated_levels(seen, self.groups),

@@ -2,6 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
+from numbers import Integral
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parallel import run_tasks
 from quantile_ensemble._estimator.parameters import (
     Auto,
+    Columns,
     Count,
     Folds,
     Jobs,
@@ -21,6 +23,7 @@ from quantile_ensemble._estimator.parameters import (
     resolve_auto,
 )
 from quantile_ensemble._estimator.rows import Predictor, check_rows, predict_in_sample
+from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import fit_part, traits_of
 from quantile_ensemble._interop.copying import unfitted_copy
 from quantile_ensemble._interop.parts import (
@@ -28,6 +31,7 @@ from quantile_ensemble._interop.parts import (
     configure,
     merge_setting_of,
     ready_to_fit,
+    time_of,
 )
 from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
 from quantile_ensemble._maths.forecasts import Forecasts
@@ -35,6 +39,7 @@ from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._splits import draw_folds
 from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.times import listed
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
@@ -44,6 +49,7 @@ from quantile_ensemble.stacking._cache import (
     remembered_seed,
 )
 from quantile_ensemble.stacking._cross_fit import Fit, Plan, forecast, name_errors
+from quantile_ensemble.stacking._forward import Outlook, forward_plan
 from quantile_ensemble.stacking._members import BaseEnsemble
 from quantile_ensemble.stacking._presets import (
     Preset,
@@ -56,6 +62,7 @@ from quantile_ensemble.stacking._self_check import (
     SelfCheck,
     median_of,
 )
+from quantile_ensemble.stacking._trend import Trend
 
 
 @with_shared_parameters
@@ -69,10 +76,11 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         The members, reached as ``name__param`` and removed with ``"drop"``. They may
         be wrapped or frozen, and a plain regressor is put in a ``QuantileAdapter``.
         None means the preset's: by default "cgn", "sqr", "dqr", "random_forest",
-        "extra_trees", "lightgbm", "gp" and "lasso".
+        "extra_trees", "lightgbm", "gp" and "lasso". With ``time``, the default preset
+        leaves out "sqr", "random_forest" and "gp".
     aggregator : aggregator, default=None
         What combines the members. None means ``DeepQuantileAggregator()``, briefly
-        trained under "fast".
+        trained under "fast" or ``time``.
     preset : {"fast", "default", "thorough"}, default="default"
         How much time to spend. It fills in only what is left unset.
     self_check : bool or "auto", default="auto"
@@ -80,8 +88,14 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         the members' median is clearly better, the stack predicts that instead. If the
         quantiles clearly miss their levels, it recalibrates them. "auto" checks DQA
         and the global and local aggregators, and uses any other as it is.
+    time : str, int or list of them, default=None
+        The column of dates, periods or numbers that orders the rows, or columns from
+        coarse to fine such as ``["year", "month"]``. It says that the model will be
+        asked about later times. The stack then validates forward, continues a trend
+        where that worked, and widens with the distance ahead. See :doc:`/forecasting`.
     %(quantiles)s
     %(cv)s
+        With ``time`` it must be an int: the number of forward folds.
     max_oof_rows : int or None, default=50_000
         The aggregator learns from a random sample of at most this many rows, which
         bounds its memory. The members always learn from all rows.
@@ -97,7 +111,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     Attributes
     ----------
     estimators_ : list of estimators
-        The fitted members.
+        The fitted members. With ``time``, they leave the trend to the stack.
     named_estimators_ : Bunch
         The same, by name.
     aggregator_ : aggregator
@@ -127,11 +141,14 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     _: KW_ONLY
     preset: Preset = "default"
     self_check: bool | Auto = "auto"
+    time: Columns | None = None
     cv: Folds = 5
     max_oof_rows: Count | None = 50_000
     memory: Any = None
     n_jobs: Jobs = None
     verbose: Verbosity = 0
+
+    _outlook_ = None  # Set by a fit with ``time``.
 
     def transform(self, X: Table) -> FloatArray:
         """Return the matrix that the aggregator sees.
@@ -175,15 +192,23 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     def _param_or_default(self, name: str) -> Estimator:
         value = getattr(self, name)
         if value is None and name == "aggregator":
-            return preset_aggregator(self.preset)
+            return preset_aggregator(self.preset, has_time=self.time is not None)
         if value is None and name == "estimators":
-            return preset_members(self.preset)
+            return preset_members(self.preset, has_time=self.time is not None)
         return value
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
+        if self.time is not None and not isinstance(self.cv, Integral):
+            raise ValueError(
+                f"time={self.time!r} draws its own forward folds, which conflicts with "
+                f"cv={type(self.cv).__name__}. Leave cv out, or make it their number."
+            )
         open_cache(self.memory)
         self._configured_parts()
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), time=self.time)
 
     def _generator(self) -> np.random.Generator:
         if self.random_state is not None:
@@ -199,6 +224,11 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
                         "the stack reads the table for all its members, so set "
                         "merge_duplicates on the stack."
                     )
+                if listed(time_of(member)) not in ([], listed(self.time)):
+                    raise ValueError(
+                        "the stack draws the folds for all its members, so set time "
+                        "on the stack."
+                    )
                 # A member in a Pipeline or a search reads its rows again.
                 members[name] = configure(
                     member, levels, merge_duplicates=self.merge_duplicates
@@ -208,7 +238,11 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts:
-        plan = Plan(np.arange(len(data)), draw_folds(self.cv, data, rng))
+        if self.time is None:
+            plan = Plan(np.arange(len(data)), draw_folds(self.cv, data, rng))
+        else:
+            plan = forward_plan(self.cv, data)
+            self._outlook_ = Outlook.of(plan, data)
         return _fit_stacks([self], data, [plan], rng, self.n_jobs, self.verbose)[0]
 
     def _set_fitted_members(
@@ -226,6 +260,10 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         self._encoder_ = TableEncoder(use_target=False)
         features = self._encoder_.fit_transform(held_out, rng)
         matrix = np.hstack([*(fit.forecasts for fit in fits.values()), features])
+        if self._outlook_:  # The rows of one origin err together.
+            held_out = replace(
+                held_out, groups=self._outlook_.folds_of(held_out.X.times)
+            )
         return replace(held_out, X=TypedTable.of_encoded(matrix))
 
     def _check_result(self, data: Data, held_out: Forecasts) -> Forecasts:
@@ -242,7 +280,10 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         self._correction_, final = Correction(None, levels), check.combined
         wanted = traits_of(self.aggregator_).wants_self_check
         if resolve_auto(self, self_check=wanted).self_check:
-            self._correction_, final = check.correct()
+            self._correction_, final = check.correct(recalibrates=not self._outlook_)
+            held_out = final
+        if self._outlook_ and few.times is not None:
+            self._outlook_, final = self._outlook_.calibrated(final, few.times)
             held_out = final
         self.selected_ = self._correction_.selected(list(self.named_estimators_))
         self.recalibrated_ = self._correction_.recalibrates(levels)
@@ -262,20 +303,29 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         matrix, fitted = self._matrix(X), self.quantiles_
         chosen, table = self._correction_.members, TypedTable.of_encoded(matrix)
-        if chosen is None and not self.recalibrated_:
+        if chosen is None and not (self.recalibrated_ or self._outlook_):
             return finite_quantiles(self.aggregator_, table, levels)
         if chosen is None:
             q = finite_quantiles(self.aggregator_, table, fitted)
         else:
             q = median_of(self._members_in(matrix), chosen)
-        return interpolate(self._correction_.apply(q, fitted), fitted, levels)
+        q = self._correction_.apply(q, fitted)
+        if self._outlook_:
+            q = self._outlook_.widen(q, fitted, X.times)
+        return interpolate(q, fitted, levels)
 
     def _matrix(self, X: TypedTable) -> FloatArray:
         features = self._encoder_.transform(X)
-        members = self.named_estimators_.items()
-        return np.hstack(
-            [*(forecast(name, m, X, self.quantiles_) for name, m in members), features]
+        forecasts = (
+            forecast(name, member, X, self.quantiles_, trend_of(self))
+            for name, member in self.named_estimators_.items()
         )
+        return np.hstack([*forecasts, features])
+
+
+def trend_of(stack: StackingQuantileRegressor) -> Trend | None:
+    """Return what a fitted stack adds to its members' forecasts, under ``time``."""
+    return stack._outlook_.trend if stack._outlook_ else None
 
 
 def out_of_fold_reports(stack: StackingQuantileRegressor) -> list[Report] | None:

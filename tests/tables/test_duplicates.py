@@ -169,6 +169,17 @@ def test_an_oversampled_table_of_coarse_features_is_no_price_list(how):
         assert n_units(read(features[rows], target[rows])) == len(set(rows))
 
 
+def test_a_forest_covers_when_copies_are_kept():
+    rng = np.random.default_rng(0)
+    features, target = rng.integers(5, size=(2400, 3)), rng.normal(size=2400)
+    rows = rng.integers(400, size=2800)
+    forest = qe.RandomForestQuantileRegressor(n_estimators=20, random_state=0)
+    with pytest.warns(UserWarning, match="stay with those"):
+        forest.fit(features[rows], target[rows])
+    interval = forest.predict_interval(features[400:])
+    assert 0.72 < qe.metrics.coverage(target[400:], interval) < 0.85
+
+
 def test_copies_that_hide_among_chance_ties_cost_little_coverage():
     rng = np.random.default_rng(0)
     features, rows = rng.integers(4, size=(5000, 5)), np.r_[:2000, :200]

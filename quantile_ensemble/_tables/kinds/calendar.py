@@ -90,8 +90,8 @@ def _date_fields(text: str, order: str) -> Fields | None:
     for word in re.findall(r"[^\W\d]+", text):
         if word in _FILLERS:
             continue
-        word = unicodedata.normalize("NFD", word).encode("ascii", "ignore").decode()
-        if month := _month(word):
+        word = _without_accents(word)
+        if month := month_named(word):
             fields["month"] = month
         elif len(word) < 2 or not any(day.startswith(word) for day in _WEEKDAYS):
             return None
@@ -115,7 +115,13 @@ def _date_fields(text: str, order: str) -> Fields | None:
     return fields | {_NAMES[key]: span for key, span in zip(order, spans, strict=True)}
 
 
-def _month(word: str) -> int | None:
+def _without_accents(word: str) -> str:
+    return unicodedata.normalize("NFD", word).encode("ascii", "ignore").decode()
+
+
+def month_named(word: str) -> int | None:
+    """Return the number of the month whose name begins with a lower-case word."""
+    word = _without_accents(word)
     found = {
         month
         for month, names in enumerate(_MONTHS, 1)

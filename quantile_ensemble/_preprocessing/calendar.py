@@ -1,0 +1,126 @@
+"""The features of the time, for a model that will be asked about later times."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from quantile_ensemble._tables.clock import WEEK, YEAR
+from quantile_ensemble._tables.kinds.base import ColumnEncoder
+from quantile_ensemble._tables.kinds.dates import DAY
+from quantile_ensemble._typing import FloatArray, Rows
+
+_MAX_INDICATORS = 24
+_N_HARMONICS = 3
+_N_ERAS = 30
+# In fewer years, the day of the year would only point to a row's neighbours in time.
+_YEARS_FOR_DAYS = 3
+_DAYS = 12 * 31
+_MONDAY = 4 * DAY
+
+
+class Cycle(NamedTuple):
+    """A period of the calendar, cut into slots."""
+
+    name: str
+    period: float
+    n_slots: int
+
+    @property
+    def has_few_slots(self) -> bool:
+        """Whether each slot can have an indicator."""
+        return self.n_slots <= _MAX_INDICATORS
+
+    def slots(self, times: FloatArray) -> Rows:
+        """Return the slot that each time is in."""
+        if self.period != YEAR:
+            share = (times - _MONDAY) % self.period / self.period
+            return (share * self.n_slots + 1e-6).astype(np.intp) % self.n_slots
+        days = (times // DAY).astype("M8[D]")
+        months = days.astype("M8[M]")
+        # By month and day, so that a date keeps its slot in a leap year.
+        day = 31 * (months.astype(np.intp) % 12) + (days - months).astype(np.intp)
+        return day * self.n_slots // _DAYS
+
+    def waves(self, times: FloatArray, n_harmonics: int) -> list[FloatArray]:
+        """Return the sine and the cosine of each harmonic."""
+        angle = 2 * np.pi * self.slots(times) / self.n_slots
+        harmonics = range(1, n_harmonics + 1)
+        return [f(k * angle).round(9) for k in harmonics for f in (np.sin, np.cos)]
+
+    def indicators(self, times: FloatArray) -> np.ndarray:
+        """Mark each time's slot."""
+        return self.slots(times)[:, None] == np.arange(self.n_slots)
+
+
+class CalendarEncoder(ColumnEncoder):
+    """Gives the season, the weekday and the hour, where the history covers them.
+
+    The time itself is given only as one of a few eras, and all the future is in the
+    last. So a model can follow slow changes, but can neither memorize a row's
+    neighbours nor continue a trend on its own.
+    """
+
+    def __init__(
+        self, times: FloatArray, *, is_dated: bool, for_trees: bool, is_steady: bool
+    ) -> None:
+        distinct = np.unique(times)
+        # Trees would split on the eras even where those hold nothing but noise.
+        n_eras = 1 if is_steady and for_trees else _N_ERAS
+        self.era_starts = distinct[np.arange(1, n_eras) * len(distinct) // n_eras]
+        self.cycles = learnable_cycles(distinct, for_trees) if is_dated else []
+        self.marked = [c for c in self.cycles if c.has_few_slots and not for_trees]
+        self.n_harmonics = [
+            1 if for_trees or c.has_few_slots else _N_HARMONICS for c in self.cycles
+        ]
+        self.number_names = ["_era"]
+        for cycle, n_harmonics in zip(self.cycles, self.n_harmonics, strict=True):
+            self.number_names.append(name := f"_{cycle.name}")
+            for k in range(1, n_harmonics + 1):
+                self.number_names += [f"{name}_sin{k}", f"{name}_cos{k}"]
+        self.indicator_names = [
+            f"_{c.name}_{slot}" for c in self.marked for slot in range(c.n_slots)
+        ]
+
+    def numbers(self, values: FloatArray) -> FloatArray:
+        """Return the era, and each cycle's slot and waves."""
+        features: list[np.ndarray] = [
+            1.0 * np.searchsorted(self.era_starts, values, "right")
+        ]
+        for cycle, n_harmonics in zip(self.cycles, self.n_harmonics, strict=True):
+            features += [cycle.slots(values), *cycle.waves(values, n_harmonics)]
+        return np.column_stack(features)
+
+    def indicators(self, values: FloatArray) -> np.ndarray:
+        """Mark the slot of each cycle that has few."""
+        return np.hstack([cycle.indicators(values) for cycle in self.marked])
+
+
+def linear_features(times: FloatArray, cycles: list[Cycle]) -> FloatArray:
+    """Return the few features by which a linear model follows some cycles."""
+    features = [np.empty((len(times), 0))]
+    for cycle in cycles:
+        if cycle.has_few_slots:
+            features.append(cycle.indicators(times))
+        else:
+            features += cycle.waves(times, _N_HARMONICS)
+    return np.column_stack(features)
+
+
+def learnable_cycles(times: FloatArray, for_trees: bool = False) -> list[Cycle]:
+    """List the cycles that some times resolve, and have been through at least once."""
+    distinct = np.unique(times)
+    if len(distinct) < 2:
+        return []
+    step = float(np.median(np.diff(distinct)))
+    n_seasons = 12
+    if step < 3 * WEEK and np.ptp(distinct) >= _YEARS_FOR_DAYS * YEAR:
+        n_seasons = _DAYS
+    elif step < 3 * WEEK and not for_trees:
+        n_seasons = 36
+    cycles = [
+        Cycle("season", YEAR, n_seasons),
+        Cycle("weekday", WEEK, 7),
+        Cycle("hour", DAY, int(np.clip(round(DAY / step), 24, 96))),
+    ]
+    margin = 1.5 * step
+    return [c for c in cycles if margin < c.period <= np.ptp(distinct) + margin]

@@ -1,0 +1,101 @@
+"""Backtests of the linear models with a drifting level."""
+
+from typing import NamedTuple, Self, cast
+
+import numpy as np
+
+from quantile_ensemble._preprocessing.calendar import learnable_cycles, linear_features
+from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._preprocessing.outliers import RobustScale
+from quantile_ensemble._tables.clock import VALIDATED_DISTANCE, Clock
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._typing import FloatArray
+from quantile_ensemble.stacking._levels import Levels, fit_levels
+
+# Both are in units of the history.
+_ORIGINS = np.linspace(0.3, 0.95, 12)
+_NEAR_DISTANCE = 0.12
+_MAX_FEATURES = 60
+_MAX_LOG = 700
+
+
+class Backtest(NamedTuple):
+    """The forecasts from one origin, by each fit of each form of the target."""
+
+    losses: FloatArray  # In the target's units, over the near distances.
+    distances: FloatArray
+    errors: FloatArray  # Of shape (fits, rows, forms), in each form's units.
+
+
+class Series(NamedTuple):
+    """The rows that the linear models see, in order of time."""
+
+    features: FloatArray
+    times: FloatArray
+    y: FloatArray
+    weight: FloatArray
+    is_dated: bool
+    is_positive: bool  # Then the target's logarithm is a second form.
+
+    @classmethod
+    def of(cls, data: Data) -> Self:
+        """Encode a table without its time, and clip the target's outliers."""
+        clock, encoder = cast(Clock, data.X.schema.clock), TableEncoder()
+        encoded = encoder.fit_transform(data, np.random.default_rng(0))
+        kept = [i for i, o in enumerate(encoder.outputs()) if o.column != clock.column]
+        features = encoded[:, kept]
+        # A kink at the median stands for whatever is not linear.
+        is_measure = [len(np.unique(column[:1000])) > 30 for column in features.T]
+        features = np.c_[features, np.abs(features[:, is_measure])]
+        features -= features.mean(axis=0)
+        scale = RobustScale(data.y)
+        y = data.y.clip(*scale.invert(np.array([-1, 1]) * scale.limit))
+        relevance = np.abs(y @ features) / (np.linalg.norm(features, axis=0) + 1e-9)
+        features = features[:, np.argsort(-relevance)[:_MAX_FEATURES]]
+        is_positive = bool(data.y.min() > 0)
+        return cls(features, data.X.times, y, data.weight, clock.is_dated, is_positive)
+
+    def sample(self, n_rows: int) -> Self:
+        """Select at most so many rows."""
+        rows = np.sort(np.random.default_rng(0).permutation(len(self.y))[:n_rows])
+        return self._replace(
+            features=self.features[rows],
+            times=self.times[rows],
+            y=self.y[rows],
+            weight=self.weight[rows],
+        )
+
+    def fit(self, n_past: int, n_later: int = 0) -> tuple[Levels, FloatArray]:
+        """Fit on the first rows, and forecast those that follow."""
+        times = self.times[: n_past + n_later]
+        cycles = learnable_cycles(times[:n_past]) if self.is_dated else []
+        features = np.c_[self.features[: len(times)], linear_features(times, cycles)]
+        columns = features, times, self._forms(), self.weight
+        levels = fit_levels(*(values[:n_past] for values in columns))
+        return levels, levels.forecast(features[n_past:], times[n_past:])
+
+    def backtests(self) -> list[Backtest]:
+        """Forecast from each origin that has a past to learn from."""
+        starts = np.unique(self.times, return_index=True)[1]
+        origins = np.unique((_ORIGINS * len(starts)).astype(int))
+        return list(map(self._backtest, starts[origins[origins >= 2]].tolist()))
+
+    def _forms(self) -> FloatArray:
+        return np.c_[self.y, np.log(self.y)] if self.is_positive else self.y[:, None]
+
+    def _backtest(self, n_past: int) -> Backtest:
+        distances = self.times[n_past:] - self.times[n_past - 1]
+        n_next = int(np.sum(distances == distances[0]))
+        n_near, n_later = (
+            max(int(np.sum(distances <= share * np.ptp(self.times))), n_next)
+            for share in (_NEAR_DISTANCE, VALIDATED_DISTANCE)
+        )
+        forecasts = self.fit(n_past, n_later)[1]
+        errors = self._forms()[n_past : n_past + n_later] - forecasts
+        near, rows = forecasts[:, :n_near], slice(n_past, n_past + n_near)
+        near[..., 1:] = np.exp(near[..., 1:].clip(max=_MAX_LOG))
+        # Among many zeros, absolute errors would reward whichever fit is lowest.
+        power = 2 if self.y.min() == 0 else 1
+        misses = np.abs(self.y[rows, None] - near) ** power
+        losses = np.average(misses, 1, self.weight[rows]) ** (1 / power)
+        return Backtest(losses, distances[:n_later], errors)

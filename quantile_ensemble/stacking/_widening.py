@@ -1,0 +1,97 @@
+"""Widen quantiles by what the level may do between the last time and a row's own."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import Self
+
+import numpy as np
+from scipy.optimize import minimize_scalar, nnls
+from scipy.special import ndtri, stdtrit
+
+from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._typing import FloatArray
+
+_N_BINS = 10
+# A history holds few independent drifts, so their size is known only roughly.
+_DEGREES_OF_FREEDOM = 4
+# A few forward folds may all have been calm, so they can narrow only a little.
+_SCALES = 0.8, 10.0
+_MAX_ROWS = 2000
+
+
+@dataclass(frozen=True)
+class Widening:
+    """Adds the variance of the drift to a forecast's own, and scales the sum.
+
+    At a distance h, a backtest's squared error is about noise + linear h + square h².
+    The linear part is that of a random walk, and the square that of a wrong slope.
+    """
+
+    noise: float = 0.0
+    linear: float = 0.0
+    square: float = 0.0
+    is_relative: bool = False  # Whether those errors are shares of an amount.
+    scale: float = 1.0
+
+    @classmethod
+    def of_backtests(
+        cls, backtests: list[tuple[FloatArray, FloatArray]], is_relative: bool
+    ) -> Self:
+        """Fit the three parts to each origin's distances and errors."""
+        farthest, points = max(distances[-1] for distances, _ in backtests), []
+        for distances, errors in backtests:
+            bins = np.ceil(distances / farthest * _N_BINS)
+            points += [
+                (
+                    distances[bins == k].mean() / farthest,
+                    np.mean(errors[bins == k] ** 2),
+                )
+                for k in np.unique(bins)
+            ]
+        distance, variance = np.array(points).T
+        # Far errors vary more, and so count less.
+        weight, unit = 1 / (distance + 0.2), variance.mean() or 1.0
+        powers = weight[:, None] * np.vander(distance, 3, increasing=True)
+        parts = unit * nnls(powers, weight * variance / unit)[0]
+        noise, linear, square = parts / farthest ** np.arange(3)
+        return cls(noise, linear, square, is_relative)
+
+    def calibrated(self, seen: Forecasts, distances: FloatArray) -> Self:
+        """Return a copy with the scale that suits some forward forecasts best."""
+        rows = np.random.default_rng(0).permutation(len(seen.y))[:_MAX_ROWS]
+        few = Forecasts(seen.y[rows], seen.q[rows], seen.levels, seen.weights[rows])
+        centre, spread = self._parts(few.q, few.levels, distances[rows], ndtri)
+
+        def loss(scale: float) -> float:
+            return few._replace(q=centre + scale * spread).loss()
+
+        best = minimize_scalar(loss, bounds=_SCALES, options={"xatol": 0.005}).x
+        return replace(self, scale=min(1.0, float(best), key=loss))
+
+    def apply(
+        self, q: FloatArray, levels: FloatArray, distances: FloatArray
+    ) -> FloatArray:
+        """Widen each row's quantiles about its median."""
+        student = partial(stdtrit, _DEGREES_OF_FREEDOM)
+        centre, spread = self._parts(q, levels, distances, student)
+        widened = np.sort(centre + self.scale * spread)
+        return np.maximum(widened, 0) if self.is_relative else widened
+
+    def _parts(
+        self,
+        q: FloatArray,
+        levels: FloatArray,
+        distances: FloatArray,
+        drift_quantiles: Callable[[FloatArray], FloatArray],
+    ) -> tuple[FloatArray, FloatArray]:
+        """Return the medians, and the widened quantiles' departures from them."""
+        size = np.abs(q) if self.is_relative else 1.0
+        if len(levels) == 1:
+            centre = q - size * np.sqrt(self.noise) * ndtri(levels)
+        else:
+            centre = interpolate(q, levels, np.array([0.5]))
+        variance = distances * (self.linear + self.square * distances)
+        drift = size * np.outer(np.sqrt(variance), drift_quantiles(levels))
+        return centre, np.sign(levels - 0.5) * np.hypot(q - centre, drift)
