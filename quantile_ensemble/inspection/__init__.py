@@ -1,5 +1,6 @@
 """Pictures and a leaderboard. These need the ``plot`` extra."""
 
+from quantile_ensemble.inspection._backtest import BacktestDisplay
 from quantile_ensemble.inspection._calibration import (
     CalibrationDisplay,
     CoverageDisplay,
@@ -10,6 +11,7 @@ from quantile_ensemble.inspection._weight_history import WeightHistoryDisplay
 from quantile_ensemble.inspection._weights import WeightsDisplay
 
 __all__ = [
+    "BacktestDisplay",
     "CalibrationDisplay",
     "CoverageDisplay",
     "FanChartDisplay",

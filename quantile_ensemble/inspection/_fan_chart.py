@@ -9,9 +9,10 @@ import numpy as np
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.forecast_checks import check_forecasts
 from quantile_ensemble._interop.predicting import predict_quantiles
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interval_levels
 from quantile_ensemble._tables.vectors import check_pairing
-from quantile_ensemble._typing import Estimator, FloatArray, Table
+from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
 from quantile_ensemble.inspection._support import (
     as_text,
     axes_or_new,
@@ -130,12 +131,11 @@ class FanChartDisplay:
                 "A fan chart needs a feature of numbers or dates, with none missing. "
                 "Drop those rows, or leave feature=None."
             )
-        order = np.lexsort([median, x])
-        intervals = {c: given.at(interval_levels(c)).q[order] for c in coverages}
-        observed = None if y is None else given.y[order]
-        return cls(
-            x[order], median[order], intervals, observed, feature_name or name
-        ).plot(ax)
+        fan = make_fan(given, x, np.arange(len(x)), coverages, feature_name or name)
+        observed = None if y is None else fan.y
+        return cls(fan.x, fan.median, fan.intervals, observed, fan.feature_name).plot(
+            ax
+        )
 
     @with_shared_parameters
     def plot(self, ax: Any = None) -> Self:
@@ -174,6 +174,16 @@ class FanChartDisplay:
         ax.legend(loc="upper left", fontsize="small")
         self.ax_, self.figure_ = ax, ax.figure
         return self
+
+
+def make_fan(
+    given: Forecasts, x: np.ndarray, rows: Rows, coverages: Sequence[float], name: str
+) -> FanChartDisplay:
+    """Return the chart of some rows, in the order of x, and not drawn yet."""
+    median = given.at(np.array([0.5])).q[:, 0]
+    rows = rows[np.lexsort([median[rows], x[rows]])]
+    intervals = {c: given.at(interval_levels(c)).q[rows] for c in coverages}
+    return FanChartDisplay(x[rows], median[rows], intervals, given.y[rows], name)
 
 
 def _levels_of(coverages: Sequence[float]) -> FloatArray:
