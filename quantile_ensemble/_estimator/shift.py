@@ -13,7 +13,7 @@ from scipy.special import rel_entr
 
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.ranges import both_limits, date_limits, number_limits
-from quantile_ensemble._tables.clock import VALIDATED_DISTANCE
+from quantile_ensemble._tables.clock import VALIDATED_DISTANCE, history
 from quantile_ensemble._tables.containers import column_position
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import Empty
@@ -85,7 +85,7 @@ class TrainingSummary:
                 row_weights[position] = len(first) / n_rows
             finite = column[np.isfinite(column)]
             if schema.clock and position == schema.clock.column:
-                first_time, last, span = column.min(), column.max(), np.ptp(column)
+                first_time, last, span = column.min(), column.max(), history(column)
                 end = last + _FAR_AHEAD * span
                 limits[:, position] = (
                     first_time,

@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantile_ensemble._tables.clock import WEEK, YEAR
+from quantile_ensemble._tables.clock import WEEK, YEAR, history
 from quantile_ensemble._tables.kinds.base import ColumnEncoder
 from quantile_ensemble._tables.kinds.dates import DAY
 from quantile_ensemble._typing import FloatArray, Rows
@@ -111,9 +111,9 @@ def learnable_cycles(times: FloatArray, for_trees: bool = False) -> list[Cycle]:
     distinct = np.unique(times)
     if len(distinct) < 2:
         return []
-    step = float(np.median(np.diff(distinct)))
+    step, span = float(np.median(np.diff(distinct))), history(distinct)
     n_seasons = 12
-    if step < 3 * WEEK and np.ptp(distinct) >= _YEARS_FOR_DAYS * YEAR:
+    if step < 3 * WEEK and span >= _YEARS_FOR_DAYS * YEAR:
         n_seasons = _DAYS
     elif step < 3 * WEEK and not for_trees:
         n_seasons = 36
@@ -123,4 +123,4 @@ def learnable_cycles(times: FloatArray, for_trees: bool = False) -> list[Cycle]:
         Cycle("hour", DAY, int(np.clip(round(DAY / step), 24, 96))),
     ]
     margin = 1.5 * step
-    return [c for c in cycles if margin < c.period <= np.ptp(distinct) + margin]
+    return [c for c in cycles if margin < c.period <= span + margin]

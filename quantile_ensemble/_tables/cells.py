@@ -55,6 +55,9 @@ class Cells:
     values: np.ndarray
     is_categorical: bool = False
     title: str = ""
+    # Typed dates with a time zone have their values in UTC, and these besides.
+    zone: str | None = None
+    local: np.ndarray | None = None
 
     def __post_init__(self) -> None:
         self.title = self.title or column_title(self.name)
@@ -137,7 +140,10 @@ def columns_of(X: Table) -> Iterator[Cells]:
 def cells_of(series: Any) -> Cells:
     """Return the cells of a narwhals series."""
     is_categorical = isinstance(series.dtype, nw.Categorical | nw.Enum)
-    return Cells(series.name, _to_numpy(series, is_categorical), is_categorical)
+    cells = Cells(series.name, _to_numpy(series, is_categorical), is_categorical)
+    if zone := getattr(series.dtype, "time_zone", None):
+        cells.zone, cells.local = zone, series.dt.replace_time_zone(None).to_numpy()
+    return cells
 
 
 def factorize(items: Sequence[Hashable]) -> tuple[list[Any], Rows]:

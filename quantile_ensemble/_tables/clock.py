@@ -1,7 +1,7 @@
 """The columns that ``time=`` names, as one number for each row."""
 
 from dataclasses import dataclass
-from typing import Literal, NamedTuple, Self
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -13,17 +13,49 @@ MONTH, QUARTER = YEAR / 12, YEAR / 4
 # What each unit is usually divided into: the most values of a part, and its length.
 _DIVISIONS: dict[float, list[tuple[int, float]]] = {
     YEAR: [(4, QUARTER), (12, MONTH), (54, WEEK), (366, DAY)],
+    QUARTER: [(3, MONTH)],
     MONTH: [(31, DAY)],
     WEEK: [(7, DAY)],
     DAY: [(24, HOUR)],
     HOUR: [(60, 60)],
     60: [(60, 1)],
 }
+_IN_MONTHS = QUARTER, MONTH
 _YEARS = 1700, 2200
+# Unix time, from 1989 to 2096.
+_EPOCH = 6e8, 4e9
+_PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
+_MAX_LONG_GAPS = 5
 # How far ahead forecasts are backtested, in units of the history.
 VALIDATED_DISTANCE = 0.25
 
-Form = Literal["date", "year", "yyyymm", "yyyymmdd", "number"]
+# For each part, how many have passed in each row, and the length of one.
+_Counts: TypeAlias = list[tuple[FloatArray, float]]
+
+
+class _Field(NamedTuple):
+    """Some digits of a number such as 20240315."""
+
+    base: int
+    first: int
+    most: int
+    length: float
+
+
+_Q, _M = _Field(10, 1, 4, QUARTER), _Field(100, 1, 12, MONTH)
+_W, _D = _Field(100, 1, 53, WEEK), _Field(100, 1, 31, DAY)
+_H, _MIN, _S = (_Field(100, 0, *each) for each in [(25, HOUR), (60, 60), (60, 1)])
+# What follows the year.
+_DIGITS = {
+    "yyyyq": [_Q],
+    "yyyymm": [_M],
+    "yymmdd": [_M, _D],
+    "yyyyww": [_W],
+    "yyyymmdd": [_M, _D],
+    "yyyymmddhh": [_M, _D, _H],
+    "yyyymmddhhmm": [_M, _D, _H, _MIN],
+    "yyyymmddhhmmss": [_M, _D, _H, _MIN, _S],
+}
 
 
 class Part(NamedTuple):
@@ -39,7 +71,7 @@ class Clock:
     """Gives seconds since 1970 if the first column tells the date, else its units."""
 
     column: int
-    form: Form
+    form: str  # "date", "year", "months", "number", some digits, or a Unix unit.
     parts: tuple[Part, ...] = ()
 
     @classmethod
@@ -51,10 +83,16 @@ class Clock:
             columns = columns[columns.index(dates[-1]) :]
         coarse = values[:, columns[0]]
         form = "date" if dates else _form_of(coarse)
-        length: float = {"year": YEAR, "yyyymm": MONTH, "yyyymmdd": DAY}.get(form, 0)
-        if not length:
-            gaps = np.diff(np.unique(coarse))
-            length = gaps.min(initial=DAY if dates or len(gaps) == 0 else np.inf)
+        length: float = {"year": YEAR, "months": MONTH}.get(form, 0)
+        if form in _DIGITS:
+            length = _DIGITS[form][-1].length
+        elif not length:
+            gaps = np.diff(np.unique(coarse)) / _PER_SECOND.get(form, 1)
+            length = gaps.min(initial=np.inf if form == "number" and len(gaps) else DAY)
+        if form == "year" and len(columns) > 2:
+            quarters, months = values[:, columns[1:3]].T
+            if (quarters == (months + 2) // 3).all():  # The month tells the quarter.
+                del columns[1]
         parts = []
         for column in columns[1:]:
             part = Part(column, 0, 1)  # A time of day is in seconds already.
@@ -77,18 +115,17 @@ class Clock:
     def read(self, values: FloatArray) -> FloatArray:
         """Return each row's time, given the parsed table."""
         coarse = values[:, self.column]
-        finer = [(values[:, p.column] - p.first) * p.length for p in self.parts]
-        if self.form == "year":
-            months = 12 * coarse
-            if self.parts and self.parts[0].length in (QUARTER, MONTH):
-                months += finer.pop(0) / MONTH
-            # 1990.083 is the start of February, as R writes it.
-            whole = np.floor(months + 0.01)
-            coarse = _month_start(0 * whole, whole) + (months - whole).clip(0) * MONTH
-        elif self.form in ("yyyymm", "yyyymmdd"):
-            year, month, day = _digits(coarse, self.form)
-            coarse = _month_start(year, month - 1) + (day - 1) * DAY
-        return coarse + sum(finer)
+        parts = [(values[:, p.column] - p.first, p.length) for p in self.parts]
+        if self.form in _DIGITS:
+            coarse, digits = _split_digits(coarse, self.form)
+            parts = digits + parts
+        elif self.form == "months":
+            coarse, months = np.divmod(np.round(12 * coarse), 12)
+            parts = [(months, MONTH), *parts]
+        elif self.form != "year":
+            coarse = coarse / _PER_SECOND.get(self.form, 1)
+            return coarse + sum(count * length for count, length in parts)
+        return _seconds(coarse, parts)
 
     def put_times(self, values: FloatArray) -> FloatArray:
         """Copy a parsed table, with the time in the place of the first column."""
@@ -103,21 +140,71 @@ def are_years(values: FloatArray) -> bool:
     return bool(_YEARS[0] <= values.min() and values.max() < _YEARS[1])
 
 
-def _form_of(numbers: FloatArray) -> Form:
+def unix_unit(values: FloatArray) -> str | None:
+    """Return the unit in which numbers may be Unix time."""
+    for unit, factor in _PER_SECOND.items():
+        if _EPOCH[0] <= values.min() / factor and values.max() / factor < _EPOCH[1]:
+            return unit
+    return None
+
+
+def history(times: FloatArray) -> float:
+    """Return the span of some times, less any gap that is longer than all the rest."""
+    distinct = np.unique(times)
+    return float(np.ptp(distinct) - np.diff(distinct)[long_gaps(distinct)].sum())
+
+
+def long_gaps(distinct: FloatArray) -> np.ndarray:
+    """Mark the few gaps between increasing times that outlast all the shorter ones."""
+    gaps = np.diff(distinct)
+    ordered = np.sort(gaps)
+    is_long = 2 * ordered > np.cumsum(ordered)
+    is_long[: max(len(gaps) - _MAX_LONG_GAPS, len(gaps) // 2 + 1)] = False
+    return gaps >= ordered[is_long].min(initial=np.inf)
+
+
+def _form_of(numbers: FloatArray) -> str:
     if are_years(numbers):
-        return "year"
-    form: Form = "yyyymm" if numbers.max() < 1e6 else "yyyymmdd"
-    year, month, day = _digits(numbers, form)
-    is_valid = np.isin(month, np.arange(1, 13)) & np.isin(day, np.arange(1, 32))
-    return form if are_years(year) and is_valid.all() else "number"
+        # 1990.08 is February, as R writes it.
+        is_monthly = np.abs(12 * numbers - np.round(12 * numbers)).max() < 0.07
+        return "months" if is_monthly and (numbers % 1).any() else "year"
+    for form, fields in _DIGITS.items():
+        years, parts = _split_digits(numbers, form)
+        if form == "yymmdd" and not (
+            10_000 < numbers.max() < 1e6 and parts[0][0].std()
+        ):
+            continue  # Within one month, it may be any counter.
+        if are_years(years) and all(
+            np.isin(count, np.arange(field.most)).all()
+            for (count, _), field in zip(parts, fields, strict=True)
+        ):
+            return form
+    return unix_unit(numbers) or "number"
 
 
-def _digits(numbers: FloatArray, form: Form) -> tuple[FloatArray, ...]:
-    rest, day = np.divmod(numbers, 100) if form == "yyyymmdd" else (numbers, 1.0)
-    return *np.divmod(rest, 100), np.asarray(day)
+def _split_digits(numbers: FloatArray, form: str) -> tuple[FloatArray, _Counts]:
+    """Return the years and their parts."""
+    parts: _Counts = []
+    for base, first, _, length in reversed(_DIGITS[form]):
+        numbers, count = np.divmod(numbers, base)
+        parts.insert(0, (count - first, length))
+    if form == "yymmdd":
+        numbers = numbers + np.where(numbers < 69, 2000, 1900)
+    return numbers, parts
 
 
-def _month_start(year: FloatArray, months: FloatArray) -> FloatArray:
+def _seconds(years: FloatArray, parts: _Counts) -> FloatArray:
+    """Add their parts to years, whose months differ in length."""
+    whole = np.floor(years)
+    months = sum(np.floor(n) * round(k / MONTH) for n, k in parts if k in _IN_MONTHS)
+    start = _month_start(whole, months)
+    start += (years - whole) * (_month_start(whole + 1, months) - start)
+    if parts and parts[0][1] == WEEK:  # ISO's first week holds the 4th of January.
+        start += 3 * DAY - (start + 6 * DAY) % WEEK
+    return start + sum((n % 1 if k in _IN_MONTHS else n) * k for n, k in parts)
+
+
+def _month_start(year: FloatArray, months: FloatArray | int) -> FloatArray:
     since_1970 = (12 * (year - 1970) + months).astype(np.int64)
     return since_1970.astype("M8[M]").astype("M8[s]").astype(np.float64)
 

@@ -1,24 +1,29 @@
 """Read the columns that ``time=`` names, and put the rows in that order."""
 
 from dataclasses import replace
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from quantile_ensemble._tables.cells import column_title, columns_of
-from quantile_ensemble._tables.clock import Clock, are_years
+from quantile_ensemble._tables.cells import Cells, column_title, columns_of
+from quantile_ensemble._tables.clock import Clock, are_years, long_gaps, unix_unit
 from quantile_ensemble._tables.containers import column_position, take_columns
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import ColumnKind
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.kinds.dates import Dates
-from quantile_ensemble._tables.kinds.numbers import guess_numbers
+from quantile_ensemble._tables.kinds.numbers import Numbers, guess_numbers
 from quantile_ensemble._tables.kinds.periods import Periods
+from quantile_ensemble._tables.kinds.zones import LocalDates
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._typing import FloatArray, Rows
+from quantile_ensemble._warnings import warn_user
 
 # Half of them to learn from, and three forecasts to judge by.
 MIN_TIMES = 6
+_UNITS = "year", "quarter", "month", "week", "day", "hour", "minute", "second"
+# So few of the times, beyond a long gap, are more likely mistakes than history.
+_STRAY_SHARE = 0.02
 
 
 def add_clock(table: TypedTable, time: Any, warnings: list[str]) -> None:
@@ -32,14 +37,21 @@ def add_clock(table: TypedTable, time: Any, warnings: list[str]) -> None:
             readers[column], table.values[:, column] = _read_in_order(
                 table, column, column != columns[0], warnings
             )
+        if reader := _for_the_calendar(readers[column], cells := _cells(table, column)):
+            readers[column], table.values[:, column] = reader, reader.read(cells, [])
     table.schema = replace(table.schema, readers=tuple(readers))
     table.schema.refuse_missing_times(table.values, columns)
     clock = Clock.guess(table.values, {c: readers[c].kind for c in columns})
-    if any(are_years(table.values[:, part.column]) for part in clock.parts):
+    units = [_UNITS.index(u) for c in columns if (u := _unit(names[c])) in _UNITS]
+    if units != sorted(units) or any(
+        are_years(table.values[:, part.column]) for part in clock.parts
+    ):
         raise ValueError(
             f"time={time!r} must list its columns from the coarsest to the finest, "
             "such as ['year', 'month', 'day']."
         )
+    if not clock.is_dated:
+        _refuse_two_centuries(table.values[:, clock.column], names[clock.column])
     table.schema = replace(table.schema, clock=clock)
 
 
@@ -65,6 +77,7 @@ def in_time_order(data: Data, time: Any) -> Data:
             f"forward validation needs at least {MIN_TIMES}. Use a finer column or a "
             "longer history, or fit without time."
         )
+    _report_stray_times(data.X, time)
     # Shuffled within a time, or evenly spaced rows of a panel would be of one series.
     order = np.lexsort([data.y, times])
     order = order[
@@ -83,13 +96,53 @@ def _position(column: Any, names: list[Any]) -> int:
     return position
 
 
+def _unit(name: Any) -> str:
+    return str(name).lower().removesuffix("s")
+
+
+def _refuse_two_centuries(numbers: FloatArray, name: Any) -> None:
+    distinct = np.unique(numbers)
+    if distinct[0] == 0 and distinct[-1] == 99 and np.diff(distinct).max() > 25:
+        raise ValueError(
+            f"{column_title(name)} seems to hold years of two digits from two "
+            "centuries, so 0 would come before 99. Write the years in full."
+        )
+
+
+def _report_stray_times(table: TypedTable, time: Any) -> None:
+    distinct, rows = np.unique(table.times, return_index=True)
+    for gap in np.flatnonzero(long_gaps(distinct)):
+        n_strays, nearest = min((gap + 1, gap), (len(distinct) - gap - 1, gap + 1))
+        if n_strays <= max(1, _STRAY_SHARE * len(distinct)) and len(distinct) > 20:
+            position = table.take(rows[[nearest]]).rows
+            warn_user(
+                f"time={time!r} has {n_strays} of its times far from all the others, "
+                f"as in the row at position {cast(Rows, position)[0]}. If those are "
+                "mistakes or stand for a missing time, correct them or drop the rows: "
+                "they distort the trend and the distance ahead."
+            )
+
+
+def _cells(table: TypedTable, column: int) -> Cells:
+    name = table.schema.columns[column]
+    (cells,) = columns_of(take_columns(table.raw, slice(column, column + 1)))
+    return replace(cells, name=name, title=column_title(name), is_categorical=False)
+
+
+def _for_the_calendar(reader: ColumnKind, cells: Cells) -> ColumnKind | None:
+    """Return a better reader, if this one loses the local hour or the date."""
+    if isinstance(reader, Dates) and reader.has_date:
+        return LocalDates.around(reader, cells)
+    if isinstance(reader, Numbers) and unix_unit(np.array([float(reader.origin)])):
+        return replace(reader, origin=0)
+    return None
+
+
 def _read_in_order(
     table: TypedTable, column: int, is_finer: bool, warnings: list[str]
 ) -> tuple[ColumnKind, FloatArray]:
     """Read again what was taken for categories, which have no order."""
-    name = table.schema.columns[column]
-    (cells,) = columns_of(take_columns(table.raw, slice(column, column + 1)))
-    cells = replace(cells, name=name, title=column_title(name), is_categorical=False)
+    cells = _cells(table, column)
     reasons: list[str] = []
     for guess in [Dates.guess, *[Periods.guess] * is_finer, guess_numbers]:
         if reading := guess(cells, reasons):

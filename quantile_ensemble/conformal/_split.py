@@ -4,6 +4,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
+from scipy.stats import spearmanr
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Columns, Count, Function, OpenUnit
@@ -26,6 +27,8 @@ from quantile_ensemble.stacking._cross_fit import Fit, forecast
 
 # What a 95% interval needs.
 _USUAL_ROWS = 39
+# The rank correlation of errors with the time that matters, and the evidence it needs.
+_MAX_DRIFT, _DRIFT_P_VALUE = 0.5, 1e-4
 
 
 @with_shared_parameters
@@ -120,6 +123,8 @@ class SplitCQR(ConformalRegressor):
             _check_shift(data.X.context["ratio"][test])
         self.estimator_ = fit_part(model, data.take(train)).model
         q = forecast("estimator", self.estimator_, data.X.take(test), self.quantiles_)
+        if data.times is not None and time_of(model) is None:
+            _check_drift(data.y[test] - q[:, q.shape[1] // 2], data.times[test])
         return self._calibrate(data, [(train, test)], [Fit(self.estimator_, q)])
 
     def _split(self, data: Data, seed: int) -> Split:
@@ -162,6 +167,18 @@ def _least_stratum(data: Data, rows: Rows) -> int:
         return effective_rows(held_out) * effective_rows(whole) // len(whole)
 
     return min(map(size, large.tolist()))
+
+
+def _check_drift(errors: FloatArray, times: FloatArray) -> None:
+    if not (np.ptp(errors) and np.ptp(times)):
+        return
+    correlation, p_value = spearmanr(errors, times)
+    if abs(correlation) > _MAX_DRIFT and p_value < _DRIFT_P_VALUE:
+        warn_user(
+            "The model's errors drift with the time on the calibration rows, so the "
+            "intervals of later rows may cover far too little. SplitCQR continues no "
+            "trend: use StackingQuantileRegressor(time=...), or QuantileTracker."
+        )
 
 
 def _check_shift(ratios: FloatArray) -> None:

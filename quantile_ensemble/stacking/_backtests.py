@@ -3,11 +3,12 @@
 from typing import NamedTuple, Self, cast
 
 import numpy as np
+from scipy import ndimage
 
 from quantile_ensemble._preprocessing.calendar import learnable_cycles, linear_features
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale
-from quantile_ensemble._tables.clock import VALIDATED_DISTANCE, Clock
+from quantile_ensemble._tables.clock import VALIDATED_DISTANCE, Clock, history
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.stacking._levels import Levels, fit_levels
@@ -17,6 +18,10 @@ _ORIGINS = np.linspace(0.3, 0.95, 12)
 _NEAR_DISTANCE = 0.12
 _MAX_FEATURES = 60
 _MAX_LOG = 700
+# So many times in a row are a new level, and no outliers.
+_LASTING = 3
+# A break's errors exceed this share of all, and this many times any earlier stretch's.
+_USUAL_SHARE, _RECORD_FACTOR = 0.8, 2
 
 
 class Backtest(NamedTuple):
@@ -48,8 +53,7 @@ class Series(NamedTuple):
         is_measure = [len(np.unique(column[:1000])) > 30 for column in features.T]
         features = np.c_[features, np.abs(features[:, is_measure])]
         features -= features.mean(axis=0)
-        scale = RobustScale(data.y)
-        y = data.y.clip(*scale.invert(np.array([-1, 1]) * scale.limit))
+        y = _without_outliers(data.y, data.X.times)
         relevance = np.abs(y @ features) / (np.linalg.norm(features, axis=0) + 1e-9)
         features = features[:, np.argsort(-relevance)[:_MAX_FEATURES]]
         is_positive = bool(data.y.min() > 0)
@@ -68,17 +72,35 @@ class Series(NamedTuple):
     def fit(self, n_past: int, n_later: int = 0) -> tuple[Levels, FloatArray]:
         """Fit on the first rows, and forecast those that follow."""
         times = self.times[: n_past + n_later]
-        cycles = learnable_cycles(times[:n_past]) if self.is_dated else []
-        features = np.c_[self.features[: len(times)], linear_features(times, cycles)]
+        features = self._features(n_past, len(times))
         columns = features, times, self._forms(), self.weight
         levels = fit_levels(*(values[:n_past] for values in columns))
         return levels, levels.forecast(features[n_past:], times[n_past:])
+
+    def ends_in_a_break(self, fits: Levels, weights: FloatArray, form: int) -> bool:
+        """Tell whether the last times lie far off a fit, as none did before."""
+        features = self._features(len(self.y), len(self.y))
+        coefficients = weights @ fits.coefficients[..., form]
+        level = np.interp(self.times, fits.knots, weights @ fits.levels[..., form])
+        target = self._forms()[:, form]
+        errors = target - level - coefficients[0] - features @ coefficients[1:]
+        codes = np.unique(self.times, return_inverse=True)[1]
+        errors = np.bincount(codes, self.weight * errors) / np.bincount(
+            codes, self.weight
+        )
+        # The floor is for the rounding errors of an exact fit.
+        return _ends_far_off(errors - np.median(errors), floor=0.01 * target.std())
 
     def backtests(self) -> list[Backtest]:
         """Forecast from each origin that has a past to learn from."""
         starts = np.unique(self.times, return_index=True)[1]
         origins = np.unique((_ORIGINS * len(starts)).astype(int))
         return list(map(self._backtest, starts[origins[origins >= 2]].tolist()))
+
+    def _features(self, n_past: int, n_rows: int) -> FloatArray:
+        cycles = learnable_cycles(self.times[:n_past]) if self.is_dated else []
+        calendar = linear_features(self.times[:n_rows], cycles)
+        return np.c_[self.features[:n_rows], calendar]
 
     def _forms(self) -> FloatArray:
         return np.c_[self.y, np.log(self.y)] if self.is_positive else self.y[:, None]
@@ -87,7 +109,7 @@ class Series(NamedTuple):
         distances = self.times[n_past:] - self.times[n_past - 1]
         n_next = int(np.sum(distances == distances[0]))
         n_near, n_later = (
-            max(int(np.sum(distances <= share * np.ptp(self.times))), n_next)
+            max(int(np.sum(distances <= share * history(self.times))), n_next)
             for share in (_NEAR_DISTANCE, VALIDATED_DISTANCE)
         )
         forecasts = self.fit(n_past, n_later)[1]
@@ -99,3 +121,22 @@ class Series(NamedTuple):
         misses = np.abs(self.y[rows, None] - near) ** power
         losses = np.average(misses, 1, self.weight[rows]) ** (1 / power)
         return Backtest(losses, distances[:n_later], errors)
+
+
+def _without_outliers(y: FloatArray, times: FloatArray) -> FloatArray:
+    """Clip far targets, unless their neighbours in time are as far."""
+    scale, codes = RobustScale(y), np.unique(times, return_inverse=True)[1]
+    low, high = scale.invert(np.array([-1, 1]) * scale.limit)
+    medians = ndimage.median(y, codes, np.arange(codes[-1] + 1))
+    local = ndimage.median_filter(medians, 2 * _LASTING - 1, mode="mirror")[codes]
+    return np.where((low <= local) & (local <= high), y.clip(low, high), y)
+
+
+def _ends_far_off(errors: FloatArray, floor: float) -> bool:
+    """Compare the last run of large errors with every earlier stretch as long."""
+    errors = errors * np.sign(errors[-1])
+    is_large = errors > max(np.quantile(np.abs(errors), _USUAL_SHARE), floor)
+    if (n_last := int(np.argmin(is_large[::-1]))) < _LASTING:
+        return False
+    earlier = ndimage.median_filter(errors[:-n_last], n_last, mode="mirror")
+    return bool(np.median(errors[-n_last:]) > _RECORD_FACTOR * np.abs(earlier).max())

@@ -9,6 +9,7 @@ from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._splits import forward_folds
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows
+from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.stacking._cross_fit import Plan
 from quantile_ensemble.stacking._trend import Trend
 from quantile_ensemble.stacking._widening import Widening
@@ -34,6 +35,13 @@ class Outlook:
     def of(cls, plan: Plan, data: Data) -> Self:
         """Return the outlook that is not calibrated yet."""
         trend = cast(dict[int, Trend], plan.trends)[len(data)]
+        if trend.ends_in_a_break:
+            warn_user(
+                "The target's last values are far from its earlier level, and too few "
+                "to learn a new level from. If the change lasts, the intervals will "
+                "miss. Add a column that marks the change, or follow the outcomes with "
+                "QuantileTracker."
+            )
         origins = data.X.times[[train[-1] for train, _ in plan.folds]]
         return cls(trend, trend.widening, origins)
 

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
+from quantile_ensemble._tables.clock import history
 from quantile_ensemble._typing import FloatArray
 
 # How far back the level remembers, in units of the history. The last never moves.
@@ -51,8 +52,9 @@ def fit_levels(
     left -= moments[:, :n_knots].T @ explained
     steps = np.diff(np.eye(n_knots), axis=0)
     roughness, rise = steps.T @ (steps * span / np.diff(knots)[:, None]), steps.sum(0)
+    observed = history(distinct)
     penalties = [
-        len(times) * memory**2 * penalty
+        len(times) * memory**2 * penalty * (observed / span)
         for penalty in (roughness, roughness - np.outer(rise, rise))
         for memory in _MEMORIES
     ]
@@ -63,7 +65,7 @@ def fit_levels(
     levels = np.pad(levels, [(0, 0), (0, 1), (0, 0)])
     levels[STEADY] = 0
     flat, sloped = np.split(levels, 2)
-    recent = np.searchsorted(knots, knots[-1] - _RECENT * span, "right") - 1
+    recent = np.searchsorted(knots, knots[-1] - _RECENT * observed, "right") - 1
     slopes = np.concatenate(
         [0 * flat[:, 0], *(sloped[:, i] / (knots[i] - knots[-1]) for i in (0, recent))]
     )

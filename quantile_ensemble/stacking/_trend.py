@@ -38,6 +38,8 @@ class Trend:
     multiplies: bool = False
     widening: Widening = field(default_factory=Widening)
     is_steady: bool = False  # Whether backtests found no level worth following.
+    is_straight: bool = False  # Whether it multiplies, and yet was fitted as a sum.
+    ends_in_a_break: bool = False  # One that the level has not followed.
 
     @classmethod
     def fit(cls, data: Data) -> Self:
@@ -62,7 +64,16 @@ class Trend:
             errors = [(distances, each / max(mean, last)) for distances, each in errors]
         multiplies = bool(form == 1 or has_zeros)
         widening = Widening.of_backtests(errors, multiplies)
-        return cls(fits.knots, levels, slope, multiplies, widening, not levels.any())
+        return cls(
+            fits.knots,
+            levels,
+            slope,
+            multiplies,
+            widening,
+            is_steady=not levels.any(),
+            is_straight=bool(has_zeros),
+            ends_in_a_break=series.ends_in_a_break(fits, weights, form),
+        )
 
     def remove(self, y: FloatArray, times: FloatArray) -> FloatArray:
         """Return what the targets would have been at the last time's level."""
@@ -79,7 +90,9 @@ class Trend:
 
     def _at(self, times: FloatArray) -> FloatArray:
         level = np.interp(times, self.knots, self.levels)
-        level += self.slope * self.distances(times)
+        rise = self.slope * self.distances(times)
+        # A straight fall would pass zero, so it slows down on the way.
+        level += np.log1p(rise) if self.is_straight and self.slope > 0 else rise
         return (
             level.clip(-_MAX_LOG_GROWTH, _MAX_LOG_GROWTH) if self.multiplies else level
         )

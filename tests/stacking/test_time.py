@@ -150,6 +150,13 @@ def test_split_cqr_calibrates_on_the_latest_rows():
     assert model.n_calibration_ == len(y) - len(model.estimator_.seen_)
 
 
+def test_split_cqr_reports_a_trend_that_its_model_does_not_continue():
+    model = qe.SplitCQR(qe.LassoQuantileRegressor(quantiles=LEVELS), time="date")
+    model.fit(X, y - 0.2 * DAY)
+    with pytest.warns(UserWarning, match="errors drift with the time"):
+        model.fit(X, y)
+
+
 @pytest.mark.parametrize(
     "model",
     [

@@ -14,6 +14,8 @@ from quantile_ensemble._tables.typed import TypedTable
 MONTHS = pd.date_range("2019-03-01", periods=40, freq="MS")
 HOURS = pd.date_range("2020-01-27", periods=500, freq="5h")
 QUARTERS = pd.date_range("2001", periods=20, freq="QS")
+WEEKS = pd.date_range("2018-01-01", periods=200, freq="7D")
+DAYS = pd.date_range("1999-12-01", periods=700)
 SPELLINGS = {
     "dates": (MONTHS, lambda t: {"t": t}),
     "text": (MONTHS, lambda t: {"t": t.strftime("%d.%m.%Y")}),
@@ -22,6 +24,19 @@ SPELLINGS = {
     "yyyymm": (MONTHS, lambda t: {"t": 100 * t.year + t.month}),
     "yyyymmdd": (MONTHS, lambda t: {"t": t.strftime("%Y%m%d").astype(int)}),
     "fractions": (MONTHS, lambda t: {"t": t.year + (t.month - 1) / 12}),
+    "rounded": (MONTHS, lambda t: {"t": np.round(t.year + (t.month - 1) / 12, 2)}),
+    "decimal days": (
+        DAYS,
+        lambda t: {"t": t.year + (t.dayofyear - 1) / (365 + t.is_leap_year)},
+    ),
+    "yyyyq": (QUARTERS, lambda t: {"t": 10 * t.year + t.quarter}),
+    "yyyyww": (WEEKS, lambda t: {"t": t.strftime("%G%V").astype(int)}),
+    "yymmdd": (DAYS, lambda t: {"t": t.strftime("%y%m%d").astype(int)}),
+    "yyyymmddhh": (HOURS, lambda t: {"t": t.strftime("%Y%m%d%H").astype(int)}),
+    "unix": (HOURS, lambda t: {"t": t.as_unit("s").asi8}),
+    "unix ns": (HOURS, lambda t: {"t": t.as_unit("ns").asi8}),
+    "year, week, day": (DAYS, lambda t: t.isocalendar().reset_index(drop=True)),
+    "with quarter": (MONTHS, lambda t: {"y": t.year, "q": t.quarter, "m": t.month}),
     "year, month": (MONTHS, lambda t: {"y": t.year, "m": t.month}),
     "month names": (MONTHS, lambda t: {"y": t.year, "m": t.strftime("%B")}),
     "quarters": (QUARTERS, lambda t: {"y": t.year, "q": "Q" + t.quarter.astype(str)}),
@@ -41,7 +56,7 @@ def seconds(dates):
 
 
 def read(X, time, **options):
-    return read_data(X, np.arange(len(X)), None, None, time=time, **options)
+    return read_data(X, np.arange(X.shape[0]), None, None, time=time, **options)
 
 
 @pytest.mark.parametrize("name", SPELLINGS)
@@ -52,6 +67,38 @@ def test_every_spelling_gives_the_true_dates_in_fit_and_later(name):
     assert_allclose(data.times, seconds(dates[:n_past]), rtol=0, atol=1)
     later = TypedTable(data.X.schema, X[n_past:]).times
     assert_allclose(later, seconds(dates[n_past:]), rtol=0, atol=1)
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [
+        lambda t: pd.DataFrame({"t": t}),
+        lambda t: pl.from_pandas(pd.DataFrame({"t": t})),
+        lambda t: pl.from_pandas(pd.DataFrame({"t": t})).to_arrow(),
+        lambda t: pd.DataFrame({"t": t.astype(str)}),
+    ],
+    ids=["pandas", "polars", "pyarrow", "text"],
+)
+def test_zoned_dates_follow_the_local_clock_through_daylight_saving(spell):
+    dates = HOURS.tz_localize("UTC").tz_convert("America/New_York")
+    local = dates.tz_localize(None)
+    schema = read(spell(dates[:100]), "t").X.schema
+    assert_array_equal(TypedTable(schema, spell(dates)).times, seconds(local))
+    for same in (dates[:100].tz_convert("UTC"), local[:100]):
+        assert_array_equal(TypedTable(schema, spell(same)).times, seconds(local[:100]))
+
+
+@pytest.mark.parametrize("start", [0, 101, 5000, 100_001])
+def test_a_counter_is_no_date(start):
+    assert not read(start + np.arange(25.0)[:, None], 0).X.schema.clock.is_dated
+
+
+@pytest.mark.parametrize("stray", ["1900", "2099"])
+def test_a_stray_date_is_named_and_adds_no_history(stray):
+    dates = DAYS[:100].insert(7, pd.Timestamp(stray))
+    with pytest.warns(UserWarning, match="far from all the others.* position 7"):
+        times = read(pd.DataFrame({"t": dates}), "t").times
+    assert [cycle.name for cycle in learnable_cycles(times)] == ["weekday"]
 
 
 def test_plain_numbers_keep_their_order_and_get_no_calendar():
@@ -73,6 +120,8 @@ def test_plain_numbers_keep_their_order_and_get_no_calendar():
         ({"t": [None] * 9, "x": range(9)}, "t", "missing"),
         ({"t": MONTHS.year}, "t", "4 distinct times"),
         ({"m": MONTHS.month, "y": MONTHS.year}, ["m", "y"], "coarsest to the finest"),
+        ({"Day": DAYS.day, "Month": DAYS.month}, ["Day", "Month"], "coarsest to the"),
+        ({"y": np.arange(80, 110) % 100}, "y", "two centuries"),
     ],
 )
 def test_a_bad_time_is_refused_with_its_cause(X, time, cause):

@@ -43,6 +43,28 @@ def test_a_trend_is_continued_only_while_it_lasts(truth):
     assert_allclose(forecast(truth + noise(0))[:, 4], truth[N_PAST:], atol=0.6)
 
 
+@pytest.mark.parametrize(("start", "size"), [(288, 4), (297, -10)])
+def test_a_break_too_recent_to_follow_is_reported(start, size):
+    with pytest.warns(UserWarning, match="last values are far from its earlier level"):
+        forecaster(size * (start <= T) + noise(0))
+
+
+def test_a_new_level_is_not_clipped_as_outliers():
+    assert_allclose(forecast(1000 * (T >= 272) + noise(0))[:, 4], 1000, rtol=0.2)
+
+
+def test_a_straight_rise_from_zero_stays_straight():
+    assert_allclose(forecast(2 * T)[:, 4], 2 * T[N_PAST:], atol=0.5)
+
+
+def test_a_long_gap_hides_neither_the_trend_nor_a_far_time():
+    X, truth = (T + 5000 * (T >= 100))[:, None], 0.2 * T
+    model = forecaster(truth + noise(0), X)
+    assert_allclose(model.predict(X[N_PAST:]), truth[N_PAST:], atol=1)
+    with pytest.warns(qe.ShiftWarning, match="beyond the distances"):
+        model.predict(X[-1:] + 300)
+
+
 def test_growth_multiplies_the_median_and_the_width():
     truth = 5 * np.exp(T / 80)
     q = forecast(truth * np.exp(0.1 * noise(0))) / truth[N_PAST:, None]

@@ -77,6 +77,16 @@ def find_fields(text: str, order: str) -> Fields | None:
     return None if date is None else (fields | date or None)
 
 
+def without_zone(text: str) -> str:
+    """Cut the time zone out of a folded date."""
+    clock = _CLOCK.search(text)
+    if not (clock and (clock["zone"] or clock["sign"])):
+        return text
+    return (
+        text[: clock.start("zone" if clock["zone"] else "sign")] + text[clock.end() :]
+    )
+
+
 def _spans(match: re.Match[str]) -> Fields:
     groups = match.groupdict().items()
     return {name: match.span(name) for name, text in groups if text and text.isdigit()}
