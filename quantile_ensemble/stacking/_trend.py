@@ -56,9 +56,10 @@ class Trend:
 
         # A sum would move the zeros, and they have no logarithm: so take a ratio.
         if has_zeros := series.y.min() == 0 and series.y.any():
-            mean = np.average(series.y, weights=series.weight)
+            mean = float(np.average(series.y, weights=series.weight))
             curve = np.interp(series.times, fits.knots, levels)
-            last = max(mean - np.average(curve, 0, series.weight), _MIN_SHARE * mean)
+            offset = float(np.average(curve, weights=series.weight))
+            last = max(mean - offset, _MIN_SHARE * mean)
             levels = np.log(np.maximum(last + levels, _MIN_SHARE * mean) / last)
             slope /= last
             errors = [(distances, each / max(mean, last)) for distances, each in errors]
