@@ -102,6 +102,15 @@ def take_columns(X: Table, columns: slice) -> Table:
     return X[:, columns] if frame is None else frame[:, columns].to_native()
 
 
+def with_column_from(X: Table, column: int, rows: Rows) -> Table:
+    """Copy a table, with one column's cells taken from other rows."""
+    if (frame := as_frame(X)) is not None:
+        return frame.with_columns(frame[:, column][rows]).to_native()
+    changed = X.tolil(copy=True) if issparse(X) else X.copy()
+    changed[:, [column]] = X[:, [column]][rows]
+    return changed.tocsr() if issparse(X) else changed
+
+
 def densify(X: Table) -> Table:
     """Expand a sparse matrix, unless that would exhaust a laptop's memory."""
     if not issparse(X):

@@ -6,6 +6,7 @@ from quantile_ensemble.inspection._calibration import (
     CoverageDisplay,
 )
 from quantile_ensemble.inspection._fan_chart import FanChartDisplay
+from quantile_ensemble.inspection._importance import ImportanceDisplay
 from quantile_ensemble.inspection._leaderboard import leaderboard
 from quantile_ensemble.inspection._weight_history import WeightHistoryDisplay
 from quantile_ensemble.inspection._weights import WeightsDisplay
@@ -15,6 +16,7 @@ __all__ = [
     "CalibrationDisplay",
     "CoverageDisplay",
     "FanChartDisplay",
+    "ImportanceDisplay",
     "WeightHistoryDisplay",
     "WeightsDisplay",
     "leaderboard",
