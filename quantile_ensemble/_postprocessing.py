@@ -122,6 +122,12 @@ class Postprocessor:
         """Predict each row's whole distribution."""
         return self._through(predictor.run(self.shape.knots, self.apply))
 
+    def means(self, predictor: Predictor) -> FloatArray:
+        """Predict each row's mean, without holding all the distributions at once."""
+        return predictor.run(
+            self.shape.knots, lambda q: self._through(self.apply(q)).mean()[:, None], 1
+        )[:, 0]
+
     def _through(self, q: FloatArray) -> QuantileDistribution:
         return QuantileDistribution._from_shape(q, self.shape, self.bounds)  # noqa: SLF001
 

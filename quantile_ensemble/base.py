@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, ClassVar, NamedTuple, Self
+from typing import Any, ClassVar, Literal, NamedTuple, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, RegressorMixin
@@ -73,6 +73,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
 
     Attributes
     ----------
@@ -100,6 +101,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     quantiles: Any = None
     bounds: Any = None
     merge_duplicates: bool | Auto = "auto"
+    point: Literal["median", "mean"] = "median"
 
     __metadata_request__fit: ClassVar = {"sample_weight": True, "groups": True}
     __metadata_request__predict: ClassVar = {"quantiles": True}
@@ -159,12 +161,11 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         QuantileDistribution
             With ``mean``, ``std``, ``cdf``, ``ppf`` and more, for all the rows at once.
         """
-        table, postprocessor = check_rows(self, X), self._postprocessor()
-        predictor = self._checked_predictor(table, postprocessor.shape.knots, True)
+        postprocessor, predictor = self._distribution_parts(X)
         return postprocessor.distribution(predictor)
 
     def predict(self, X: Table, quantiles: Any = None) -> FloatArray:
-        """Predict the median, or quantiles in the form that passes through Pipeline.
+        """Predict the ``point``, or quantiles in a form that passes through Pipeline.
 
         Parameters
         ----------
@@ -183,6 +184,9 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         if quantiles is not None:
             return self.predict_quantiles(X, quantiles)
         check_is_fitted(self)
+        if self._predicts_mean():
+            postprocessor, predictor = self._distribution_parts(X)
+            return postprocessor.means(predictor)
         level = 0.5 if len(self.quantiles_) > 1 else None
         median = self.predict_quantiles(X, level)[:, 0]
         if (problem := getattr(self, "_false_median_", None)) and not is_nested():
@@ -291,7 +295,15 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         """Refuse bad hyperparameters. A stack asks before any member trains."""
         check_fields(self)
         check_bounds(self.bounds)
-        self._levels_to_fit()
+        if len(self._levels_to_fit()) == 1 and self._predicts_mean():
+            raise ValueError(
+                "point='mean' needs a distribution, and a single level gives none. Fit "
+                "two or more quantiles."
+            )
+
+    def _predicts_mean(self) -> bool:
+        """Tell what ``predict`` gives."""
+        return self.point == "mean"
 
     def _levels_to_fit(self) -> FloatArray:
         """Return what ``quantiles_`` will be."""
@@ -314,6 +326,12 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
         """Prepare one call. Scores and distributions ask for ``finite`` quantiles."""
         return Predictor(X, self._predict_levels, len(self.quantiles_))
+
+    def _distribution_parts(self, X: Table) -> tuple[Postprocessor, Predictor]:
+        """Prepare a call for distributions."""
+        table, postprocessor = check_rows(self, X), self._postprocessor()
+        knots = postprocessor.shape.knots
+        return postprocessor, self._checked_predictor(table, knots, True)
 
     # The path of a fit, and of a prediction.
 

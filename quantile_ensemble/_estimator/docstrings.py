@@ -73,6 +73,9 @@ _SHARED = {
             more often than chance explains. Copies that differ in an identifier or a
             time stamp are kept, on one side of every split, unless this is False. See
             :doc:`/tables`.""",
+    "point": """
+        point : {"median", "mean"}
+            What ``predict`` gives of the predicted distribution.""",
     "conformal": """
         estimator : estimator
             The model, which may be a Pipeline or a search. None means

@@ -56,6 +56,7 @@ class QuantileAdapter(BaseQuantileRegressor):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(cv)s
     %(random_state)s
 

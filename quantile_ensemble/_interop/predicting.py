@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble._interop.contract import is_ours, predict_finite
@@ -35,7 +36,7 @@ def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> Floa
     """Predict quantiles from a model, however it is wrapped.
 
     This reaches through any nesting of ``Pipeline``, the search classes,
-    ``TransformedTargetRegressor`` and ``FrozenEstimator``.
+    ``TransformedTargetRegressor``, ``FrozenEstimator`` and ``MultiOutputRegressor``.
 
     Parameters
     ----------
@@ -49,7 +50,8 @@ def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> Floa
     Returns
     -------
     ndarray of shape (n_samples, n_levels)
-        The quantiles, one column for each level.
+        The quantiles, one column for each level. Through a ``MultiOutputRegressor``,
+        the shape is (n_samples, n_targets, n_levels).
 
     Examples
     --------
@@ -63,13 +65,16 @@ def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> Floa
     (3, 2)
     """
     model, X = reach_final_step(model, X)
+    if isinstance(model, MultiOutputRegressor):
+        parts = _one_for_each_target(model)
+        return np.stack([predict_quantiles(p, X, quantiles) for p in parts], axis=1)
     if quantiles is None and model is innermost(model):
         return _ask(model, X, None)
     levels = fitted_levels(model) if quantiles is None else check_levels(quantiles)
     return ask_through(model, X, levels, _ask)
 
 
-def predict_distribution(model: Estimator, X: Table) -> QuantileDistribution:
+def predict_distribution(model: Estimator, X: Table) -> Any:
     """Predict each row's distribution from a model, however it is wrapped.
 
     Through a ``TransformedTargetRegressor``, the quantiles are mapped back at each half
@@ -86,7 +91,8 @@ def predict_distribution(model: Estimator, X: Table) -> QuantileDistribution:
     Returns
     -------
     QuantileDistribution
-        For all the rows at once.
+        For all the rows at once. Through a ``MultiOutputRegressor``, a list with one
+        for each target.
 
     Examples
     --------
@@ -102,6 +108,8 @@ def predict_distribution(model: Estimator, X: Table) -> QuantileDistribution:
     model, X = reach_final_step(model, X)
     if isinstance(model, BaseQuantileRegressor):
         return model.predict_distribution(X)
+    if isinstance(model, MultiOutputRegressor):
+        return [predict_distribution(part, X) for part in _one_for_each_target(model)]
     levels = add_half_percents(add_levels(fitted_levels(model), FAR_LEVELS))
     if isinstance(model, TransformedTargetRegressor):
         check_is_fitted(model)
@@ -138,7 +146,17 @@ def _ask_finite(model: Estimator, X: Table, levels: FloatArray) -> FloatArray:
     return _ask(model, X, levels)
 
 
+def _one_for_each_target(model: MultiOutputRegressor) -> list[Estimator]:
+    check_is_fitted(model)
+    return model.estimators_
+
+
 def _require_quantiles(model: Estimator) -> Estimator:
+    if isinstance(model, MultiOutputRegressor):
+        raise TypeError(
+            "This needs the model of one target. Pass one of MultiOutputRegressor's "
+            "estimators_, or move the wrapper around it to its inside."
+        )
     if not has_predict_quantiles(model):
         raise TypeError(
             f"{type(model).__name__} has no predict_quantiles(X, quantiles): wrap it "

@@ -139,8 +139,8 @@ def _check_length(array: np.ndarray, name: str, n_rows: int) -> None:
     advice = ""
     if name == "y" and array.ndim == 2 and len(array) == n_rows:
         advice = (
-            " For several targets, fit one model on each column, or use "
-            "MultiOutputRegressor and ask each of its estimators_ for quantiles."
+            " For several targets, fit MultiOutputRegressor(model), and pass that to "
+            "quantile_ensemble.predict_quantiles, which asks each of its estimators_."
         )
     raise ValueError(
         f"{name} should be a 1d array with one value for each of the {n_rows} rows; "

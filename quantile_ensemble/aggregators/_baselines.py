@@ -62,6 +62,7 @@ class AverageAggregator(StaticAggregator):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_models)s
 
     Attributes
@@ -96,6 +97,7 @@ class MedianAggregator(StaticAggregator):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_models)s
 
     Examples
@@ -143,6 +145,7 @@ class LinearPoolAggregator(AverageAggregator):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_models)s
 
     Attributes

@@ -28,6 +28,7 @@ class GlobalAggregator(LearnedAggregator):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_models)s
     %(initial_weights)s
     %(non_crossing)s
@@ -81,6 +82,7 @@ class LocalAggregator(GatedAggregator):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_models)s
     %(initial_weights)s
     %(non_crossing)s
@@ -117,6 +119,7 @@ class DeepQuantileAggregator(GatedAggregator):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_models)s
     %(initial_weights)s
     %(non_crossing)s

@@ -46,6 +46,7 @@ class OnlineAggregator(Aggregator):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_models)s
     half_life : float or "auto", default="auto"
         The periods that halve a loss's weight. "auto" is 6 with ``groups``, else 100.

@@ -39,6 +39,7 @@ class QRAAggregator(Aggregator):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_models)s
     %(n_jobs)s
 
@@ -110,6 +111,7 @@ class FQRAAggregator(QRAAggregator):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_models)s
     %(n_jobs)s
     %(random_state)s

@@ -81,6 +81,9 @@ class ConformalRegressor(Wrapper):
         QuantileDistribution
             With ``mean``, ``std``, ``cdf``, ``ppf`` and more, for all the rows at once.
         """
+        return super().predict_distribution(X)
+
+    def _distribution_parts(self, X: Table) -> tuple[Postprocessor, Predictor]:
         if self._uncorrected_ is None:
             if self._is_rare_event_:
                 warn_user(
@@ -88,14 +91,12 @@ class ConformalRegressor(Wrapper):
                     "distribution runs through conformal bounds, so its mean can be "
                     "off several times over. Take means from a model without them."
                 )
-            return super().predict_distribution(X)
+            return super()._distribution_parts(X)
         postprocessor = self._uncorrected_.within(self.bounds)
         predictor = self._checked_predictor(
             check_rows(self, X), postprocessor.shape.knots, True
         )
-        return postprocessor.distribution(
-            predictor._replace(predict=self._predict_uncorrected)
-        )
+        return postprocessor, predictor._replace(predict=self._predict_uncorrected)
 
     def _density_ratio(self) -> Any:
         return None

@@ -40,6 +40,7 @@ class CQRCVPlus(ConformalRegressor):
     %(cv)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(n_jobs)s
     %(verbose)s
     %(random_state)s

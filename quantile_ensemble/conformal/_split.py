@@ -55,6 +55,7 @@ class SplitCQR(ConformalRegressor):
         means the ``time`` of the model, if it has one.
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(random_state)s
 
     Attributes

@@ -43,6 +43,7 @@ class QuantileTracker(Wrapper):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     learning_rate : float, default=0.06
         The step at the median, as a share of the recent errors' size. It has no unit.
         While the outcomes show no drift, steps are a twentieth of this.

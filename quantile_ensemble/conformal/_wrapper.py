@@ -30,7 +30,7 @@ from quantile_ensemble.stacking._meta import MetaRegressor
 
 @dataclass(eq=False, repr=False)
 class Wrapper(MetaRegressor):
-    """Takes its levels, seed and bounds from its model, unless it has its own."""
+    """Has its model's levels, seed, bounds and point, unless it is given its own."""
 
     estimator: Regressor | None = None
 
@@ -56,6 +56,10 @@ class Wrapper(MetaRegressor):
         return (
             fitted_levels(model) if is_frozen(model) else check_part(innermost(model))
         )
+
+    def _predicts_mean(self) -> bool:
+        inner = innermost(self._param_or_default("estimator"))
+        return "mean" in (self.point, getattr(inner, "point", None))
 
     def _generator(self) -> np.random.Generator:
         """Fall back on the model's seed, so that it makes the whole repeatable."""

@@ -48,6 +48,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     strategy : {"residual", "per_level"}, default="residual"
         "residual" boosts the mean in five folds, then small quantile models of the
         scaled held-out residuals at up to nine levels, and interpolates. Both stages

@@ -173,6 +173,7 @@ class RandomForestQuantileRegressor(ForestQuantileRegressor):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(forest)s
     %(n_jobs)s
     %(random_state)s
@@ -214,6 +215,7 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(forest)s
     %(n_jobs)s
     %(random_state)s

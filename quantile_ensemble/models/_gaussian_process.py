@@ -39,6 +39,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     max_exact_rows : int, default=3000
         On more rows, each forecast is conditioned on its 32 nearest neighbours alone,
         so that time and memory grow in step with the rows.

@@ -35,6 +35,7 @@ class LassoQuantileRegressor(LocationScaleRegressor):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(unskew)s
     %(random_state)s
 

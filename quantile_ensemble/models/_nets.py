@@ -188,6 +188,7 @@ class ConditionalGaussianRegressor(NetRegressor):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(unskew)s
     %(embedding)s
     %(layers)s
@@ -244,6 +245,7 @@ class SimultaneousQuantileRegressor(NetRegressor):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(unskew)s
     %(embedding)s
     %(layers)s
@@ -317,6 +319,7 @@ class DeepQuantileRegressor(NonCrossingParameters, NetRegressor):
     %(quantiles)s
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     %(non_crossing)s
     %(unskew)s
     %(embedding)s

@@ -101,6 +101,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         bounds its memory. The members always learn from all rows.
     %(bounds)s
     %(merge_duplicates)s
+    %(point)s
     memory : str, path or joblib.Memory, default=None
         Where to cache the members' fits, so that a search over the aggregator does
         not repeat them.
