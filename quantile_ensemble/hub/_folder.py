@@ -12,8 +12,8 @@ def require_libraries(*names: str) -> None:
     """Say how to install what is missing."""
     if missing := [name for name in names if find_spec(name) is None]:
         raise ImportError(
-            f"Reading a hub's folder needs {' and '.join(missing)}. Install the "
-            "package with its extra: pip install 'quantile-ensemble[hub]'."
+            f"Reading a hub's folder needs {' and '.join(missing)}. Run `pip install "
+            "pandas pyarrow pyyaml`, or install this package with its `hub` extra."
         )
 
 
