@@ -18,6 +18,7 @@ _ORIGINS = np.linspace(0.3, 0.95, 12)
 _NEAR_DISTANCE = 0.12
 _MAX_FEATURES = 60
 _MAX_LOG = 700
+_UNEQUAL = np.log(2)  # The typical ratio of neighbouring rows.
 # So many times in a row are a new level, and no outliers.
 _LASTING = 3
 # A break's errors exceed this share of all, and this many times any earlier stretch's.
@@ -41,6 +42,7 @@ class Series(NamedTuple):
     weight: FloatArray
     is_dated: bool
     is_positive: bool  # Then the target's logarithm is a second form.
+    is_logged: bool  # Then y is the target's logarithm, and the only form.
 
     @classmethod
     def of(cls, data: Data) -> Self:
@@ -53,11 +55,23 @@ class Series(NamedTuple):
         is_measure = [len(np.unique(column[:1000])) > 30 for column in features.T]
         features = np.c_[features, np.abs(features[:, is_measure])]
         features -= features.mean(axis=0)
-        y = _without_outliers(data.y, data.X.times)
+        is_positive = bool(data.y.min() > 0)
+        # No one sum suits the series of a panel if they differ several times over.
+        is_logged = (
+            is_positive
+            and len(data) > 1
+            and np.abs(np.diff(np.log(data.y))).mean() > _UNEQUAL
+        )
+        y = _without_outliers(np.log(data.y) if is_logged else data.y, data.X.times)
         relevance = np.abs(y @ features) / (np.linalg.norm(features, axis=0) + 1e-9)
         features = features[:, np.argsort(-relevance)[:_MAX_FEATURES]]
-        is_positive = bool(data.y.min() > 0)
-        return cls(features, data.X.times, y, data.weight, clock.is_dated, is_positive)
+        forms = is_positive and not is_logged, bool(is_logged)
+        return cls(features, data.X.times, y, data.weight, clock.is_dated, *forms)
+
+    @property
+    def has_zeros(self) -> bool:
+        """Whether the target is an amount that is sometimes zero."""
+        return bool(not self.is_logged and self.y.min() == 0 and self.y.any())
 
     def sample(self, n_rows: int) -> Self:
         """Select at most so many rows."""
@@ -117,7 +131,7 @@ class Series(NamedTuple):
         near, rows = forecasts[:, :n_near], slice(n_past, n_past + n_near)
         near[..., 1:] = np.exp(near[..., 1:].clip(max=_MAX_LOG))
         # Among many zeros, absolute errors would reward whichever fit is lowest.
-        power = 2 if self.y.min() == 0 else 1
+        power = 2 if self.has_zeros else 1
         misses = np.abs(self.y[rows, None] - near) ** power
         losses = np.average(misses, 1, self.weight[rows]) ** (1 / power)
         return Backtest(losses, distances[:n_later], errors)

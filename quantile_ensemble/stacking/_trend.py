@@ -55,7 +55,7 @@ class Trend:
         errors = [(b.distances, weights @ b.errors[..., form]) for b in backtests]
 
         # A sum would move the zeros, and they have no logarithm: so take a ratio.
-        if has_zeros := series.y.min() == 0 and series.y.any():
+        if series.has_zeros:
             mean = float(np.average(series.y, weights=series.weight))
             curve = np.interp(series.times, fits.knots, levels)
             offset = float(np.average(curve, weights=series.weight))
@@ -63,7 +63,7 @@ class Trend:
             levels = np.log(np.maximum(last + levels, _MIN_SHARE * mean) / last)
             slope /= last
             errors = [(distances, each / max(mean, last)) for distances, each in errors]
-        multiplies = bool(form == 1 or has_zeros)
+        multiplies = form == 1 or series.is_logged or series.has_zeros
         widening = Widening.of_backtests(errors, multiplies)
         return cls(
             fits.knots,
@@ -72,7 +72,7 @@ class Trend:
             multiplies,
             widening,
             is_steady=not levels.any(),
-            is_straight=bool(has_zeros),
+            is_straight=series.has_zeros,
             ends_in_a_break=series.ends_in_a_break(fits, weights, form),
         )
 

@@ -10,7 +10,7 @@ from scipy.optimize import minimize_scalar, nnls
 from scipy.special import ndtri, stdtrit
 
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._maths.levels import empirical_quantiles, interpolate, nearest
 from quantile_ensemble._typing import FloatArray
 
 _N_BINS = 10
@@ -19,6 +19,7 @@ _DEGREES_OF_FREEDOM = 4
 # A few forward folds may all have been calm, so they can narrow only a little.
 _SCALES = 0.8, 10.0
 _MAX_ROWS = 2000
+_INTERVAL, _MAX_SHORTFALL = np.array([0.1, 0.9]), 0.05
 
 
 @dataclass(frozen=True)
@@ -68,7 +69,9 @@ class Widening:
             return few._replace(q=centre + scale * spread).loss()
 
         best = minimize_scalar(loss, bounds=_SCALES, options={"xatol": 0.005}).x
-        return replace(self, scale=min(1.0, float(best), key=loss))
+        # A few very wide rows can decide the loss, and leave the others too narrow.
+        covering = _scale_to_cover(few._replace(y=few.y - centre[:, 0], q=spread))
+        return replace(self, scale=max(min(1.0, float(best), key=loss), covering))
 
     def apply(
         self, q: FloatArray, levels: FloatArray, distances: FloatArray
@@ -95,3 +98,17 @@ class Widening:
         variance = distances * (self.linear + self.square * distances)
         drift = size * np.outer(np.sqrt(variance), drift_quantiles(levels))
         return centre, np.sign(levels - 0.5) * np.hypot(q - centre, drift)
+
+
+def _scale_to_cover(centred: Forecasts) -> float:
+    """Return the least scale at which the usual interval nearly covers, if any."""
+    ends = nearest(centred.levels, _INTERVAL)
+    (low, high), (below, above) = centred.levels[ends], centred.q[:, ends].T
+    if not low < 0.5 < high:
+        return 0.0
+    reach = np.where(centred.y > 0, above, below)
+    with np.errstate(divide="ignore", invalid="ignore"):
+        needed = np.where(centred.y == 0, 0, np.abs(centred.y / reach))
+    share = np.array([(high - low) * (1 - _MAX_SHORTFALL)])
+    scale = float(empirical_quantiles(needed, share, centred.weight)[0])
+    return min(scale, _SCALES[1]) if np.isfinite(scale) else 0.0

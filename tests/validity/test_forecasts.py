@@ -5,8 +5,10 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.signal import lfilter
+from scipy.stats import norm
 
 import quantile_ensemble as qe
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble.stacking._levels import STEADY, fit_levels
 from quantile_ensemble.stacking._widening import Widening
 from tests.helpers import DECILES
@@ -15,9 +17,9 @@ T = np.arange(330.0)
 N_PAST = 300
 
 
-def forecaster(y, X=T[:, None], n_past=N_PAST, quantiles=DECILES):
+def forecaster(y, X=T[:, None], n_past=N_PAST, quantiles=DECILES, member=None):
     return qe.StackingQuantileRegressor(
-        [("lasso", qe.LassoQuantileRegressor())],
+        [("member", member or qe.LassoQuantileRegressor())],
         qe.AverageAggregator(),
         time=0,
         cv=3,
@@ -106,6 +108,19 @@ def test_growing_counts_keep_their_zeros_and_their_mean():
     assert_allclose(distribution.mean(), rate[-1], rtol=0.3)
 
 
+def test_each_series_of_an_unequal_panel_has_a_width_of_its_own_size():
+    t, size = np.repeat(T[:110], 3), np.tile([1.0, 30.0, 1000.0], 110)
+    walk = np.where(size == 1000, 0.02 * noise(1).cumsum()[t.astype(int)], 0)
+    y, X = size * np.exp(0.1 * noise(0) + walk), np.c_[t, np.log(size)]
+    trees = qe.ExtraTreesQuantileRegressor(n_estimators=10, min_samples_leaf=3)
+    q = (
+        forecaster(y, X, member=trees).predict_quantiles(X[N_PAST:])
+        / size[N_PAST:, None]
+    )
+    assert_allclose(q[::3, 4], 1, atol=0.2)
+    assert np.ptp(q, axis=1).max() < 0.6
+
+
 def test_monthly_data_gets_its_season():
     dates = pd.date_range("2010", periods=108, freq="MS")
     truth = 0.2 * np.arange(108) + 6 * (dates.month == 12)
@@ -131,3 +146,12 @@ def test_the_widening_recovers_a_random_walk_under_noise():
     fitted = Widening.of_backtests(backtests, is_relative=False)
     assert_allclose(fitted.noise, 9, rtol=0.2)
     assert_allclose(30 * fitted.linear + 900 * fitted.square, 30, rtol=0.2)
+
+
+def test_a_few_huge_rows_do_not_leave_the_others_too_narrow():
+    y, width = noise(0), np.where(T % 30 == 0, 1000, 0.4)
+    q = np.outer(width, norm.ppf(DECILES))
+    fitted = Widening().calibrated(Forecasts(y, q, DECILES, None), 0 * T)
+    assert qe.metrics.coverage(y, fitted.apply(q, DECILES, 0 * T), DECILES) > 0.75
+    right = Forecasts(y, np.tile(norm.ppf(DECILES), (len(T), 1)), DECILES, None)
+    assert_allclose(Widening().calibrated(right, 0 * T).scale, 1, atol=0.1)
