@@ -36,6 +36,7 @@ if TYPE_CHECKING:
         GlobalAggregator,
         LocalAggregator,
     )
+    from quantile_ensemble.distillation._student import DistilledQuantileRegressor
     from quantile_ensemble.models._boosting import LGBMQuantileRegressor
     from quantile_ensemble.models._nets import (
         ConditionalGaussianRegressor,
@@ -51,6 +52,7 @@ __all__ = [
     "ConditionalGaussianRegressor",
     "DeepQuantileAggregator",
     "DeepQuantileRegressor",
+    "DistilledQuantileRegressor",
     "ExtraTreesQuantileRegressor",
     "FQRAAggregator",
     "GaussianProcessQuantileRegressor",
@@ -83,6 +85,7 @@ _LAZY_MODULES = {
     "ConditionalGaussianRegressor": "models._nets",
     "DeepQuantileRegressor": "models._nets",
     "SimultaneousQuantileRegressor": "models._nets",
+    "DistilledQuantileRegressor": "distillation._student",
     "LGBMQuantileRegressor": "models._boosting",
     "DeepQuantileAggregator": "aggregators._learned",
     "GlobalAggregator": "aggregators._learned",

@@ -82,6 +82,17 @@ AGGREGATORS = LEARNED_AGGREGATORS + _quick(
 )
 TABLE_MODELS = BASE_MODELS + META_MODELS
 ALL_MODELS = TABLE_MODELS + AGGREGATORS
+# It fits two models each time, so it takes only the main ones of the shared tests.
+STUDENT = qe.DistilledQuantileRegressor(
+    qe.ExtraTreesQuantileRegressor(n_estimators=4, min_samples_leaf=2),
+    quantiles=LEVELS,
+    n_perturbed=100,
+    n_bins=1,
+    n_layers=1,
+    max_steps=40,
+    learning_rate=0.04,
+    random_state=0,
+)
 
 
 def fresh(model, **params):

@@ -4,10 +4,11 @@ This is the only module that calls another estimator's private methods.
 """
 
 import numpy as np
+from sklearn.compose import TransformedTargetRegressor
 
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.routing import fit_foreign
-from quantile_ensemble._interop.wrappers import is_frozen
+from quantile_ensemble._interop.wrappers import is_frozen, layers
 from quantile_ensemble._maths.levels import check_grid
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
@@ -43,6 +44,15 @@ def check_part(model: Estimator) -> FloatArray:
 def generator_of(model: BaseQuantileRegressor) -> np.random.Generator:
     """Return the generator that a model's own fit would use."""
     return model._generator()
+
+
+def bounds_of(model: Estimator) -> tuple[float, float]:
+    """Return the bounds of a fitted model, unless a wrapper changes their units."""
+    *outer, inner = layers(model)
+    is_mapped = any(isinstance(part, TransformedTargetRegressor) for part in outer)
+    if is_mapped or not isinstance(inner, BaseQuantileRegressor):
+        return -np.inf, np.inf
+    return inner._postprocessor().bounds
 
 
 def fit_part(

@@ -59,6 +59,14 @@ class TargetTransform:
             limits > self.scale.limit,
         )
 
+    def apply(self, y: FloatArray) -> FloatArray:
+        """Transform more values of the target."""
+        scaled = drop_rounding_noise(self.units.apply(y))
+        scaled = self.scale.apply(
+            scaled if self.log is None else self.log.apply(scaled)
+        )
+        return scaled if self.segments is None else self.segments.apply(scaled)
+
     def invert(self, q: FloatArray) -> FloatArray:
         """Bring predictions back to the user's units."""
         q = self.scale.invert(q if self.segments is None else self.segments.invert(q))

@@ -5,12 +5,14 @@ from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import quantile_ensemble as qe
-from tests.helpers import ALL_MODELS, fresh
+from tests.helpers import ALL_MODELS, STUDENT, fresh
 
+MODELS = [*ALL_MODELS, STUDENT]
 RANDOM_ROWS = {
     "ConditionalGaussianRegressor": "draws batches and validation rows",
     "SimultaneousQuantileRegressor": "draws batches and validation rows",
     "DeepQuantileRegressor": "draws batches and validation rows",
+    "DistilledQuantileRegressor": "draws perturbed rows and batches",
     "RandomForestQuantileRegressor": "draws bootstrap rows",
     "LGBMQuantileRegressor": "draws folds to stop early",
     "GaussianProcessQuantileRegressor": "takes its shape from folds",
@@ -46,14 +48,14 @@ def briefly_trained(model):
     return fresh(model, **dict.fromkeys(lengths, 3))
 
 
-@parametrize_with_checks(ALL_MODELS, expected_failed_checks=expected_failures)
+@parametrize_with_checks(MODELS, expected_failed_checks=expected_failures)
 def test_scikit_learn_check(estimator, check):
     name = check.func.__name__
     judges_the_fit = name == "check_regressors_train" or "equivalence" in name
     check(estimator if judges_the_fit else briefly_trained(estimator))
 
 
-@pytest.mark.parametrize("model", ALL_MODELS)
+@pytest.mark.parametrize("model", MODELS)
 def test_column_names_check(model):
     estimator_checks.check_dataframe_column_names_consistency(
         type(model).__name__, model
@@ -62,4 +64,4 @@ def test_column_names_check(model):
 
 def test_every_public_estimator_is_checked():
     public = {name for name in qe.__all__ if hasattr(getattr(qe, name), "fit")}
-    assert {type(model).__name__ for model in ALL_MODELS} == public
+    assert {type(model).__name__ for model in MODELS} == public

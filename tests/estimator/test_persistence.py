@@ -18,7 +18,14 @@ from numpy.testing import assert_allclose, assert_array_equal
 import quantile_ensemble as qe
 from quantile_ensemble.base import BaseQuantileRegressor
 from tests.estimator import saved_models
-from tests.helpers import ALL_MODELS, BASE_MODELS, TABLE_MODELS, fresh, linear_data
+from tests.helpers import (
+    ALL_MODELS,
+    BASE_MODELS,
+    STUDENT,
+    TABLE_MODELS,
+    fresh,
+    linear_data,
+)
 
 X, y = linear_data()
 RELEASES = {"format_1": "7fb2f7a", "format_2": "a44316c"}
@@ -27,7 +34,7 @@ RELEASES = {"format_1": "7fb2f7a", "format_2": "a44316c"}
 @pytest.fixture(scope="module")
 def models():
     dense = qe.DeepQuantileAggregator(head="dense", max_steps=2, quantiles=[0.5])
-    return [fresh(model).fit(X, y) for model in [*ALL_MODELS, dense]]
+    return [fresh(model).fit(X, y) for model in [*ALL_MODELS, STUDENT, dense]]
 
 
 def test_models_load_in_a_fresh_process(models, tmp_path):
@@ -117,7 +124,7 @@ def test_skops_restores_every_model(models):
         assert_array_equal(loaded.predict_quantiles(X), model.predict_quantiles(X))
 
 
-@pytest.mark.parametrize("model", TABLE_MODELS)
+@pytest.mark.parametrize("model", [*TABLE_MODELS, STUDENT])
 def test_a_pickle_holds_no_cells_that_it_does_not_need(model):
     names = [f"customer-{i:03}" for i in range(len(y))]
     notes = [f"private-{i}" if i < 30 else "usual" for i in range(len(y))]

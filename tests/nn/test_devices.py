@@ -13,7 +13,7 @@ from torch.utils._pytree import tree_leaves
 
 import quantile_ensemble as qe
 from quantile_ensemble.nn._networks import _portable_ndtri
-from tests.helpers import LEVELS, fresh, linear_data
+from tests.helpers import LEVELS, NormalModel, fresh, linear_data
 
 aten = torch.ops.aten
 
@@ -91,6 +91,7 @@ def test_the_check_sees_a_stray_tensor():
         qe.DeepQuantileRegressor(end_to_end=True, isotonic="pava"),
         qe.DeepQuantileRegressor(end_to_end=True, isotonic="minmax"),
         qe.DeepQuantileRegressor(n_copies=3, validation_fraction=0.3),
+        qe.DistilledQuantileRegressor(NormalModel(), [1, 0, 0], n_perturbed=50),
         qe.GlobalAggregator(granularity="fine"),
         qe.LocalAggregator(granularity="coarse"),
         qe.DeepQuantileAggregator(),

@@ -1,0 +1,1 @@
+"""One small net that learns from a large model."""
