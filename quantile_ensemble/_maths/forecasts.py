@@ -8,7 +8,7 @@ from quantile_ensemble._maths.levels import (
     empirical_quantiles,
     interpolate,
 )
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._typing import FloatArray, Rows
 
 
 def pinball(y: FloatArray, q: FloatArray, levels: FloatArray) -> FloatArray:
@@ -33,6 +33,11 @@ class Forecasts(NamedTuple):
     def mean(self, values: Any) -> FloatArray:
         """Average over the rows."""
         return np.average(values, axis=0, weights=self.weight)
+
+    def take(self, rows: Rows | slice) -> "Forecasts":
+        """Select rows by position."""
+        weight = None if self.weight is None else self.weight[rows]
+        return Forecasts(self.y[rows], self.q[rows], self.levels, weight)
 
     def at(self, wanted: FloatArray) -> "Forecasts":
         """Interpolate to other levels."""

@@ -81,8 +81,7 @@ def fit_point_masses(
     is done everywhere, provided that the forecasts then score better, and
     that the target does not drift, which would leave its past distribution behind.
     """
-    rows = np.argsort(seen.y)[:: len(seen.y) // _MAX_ROWS + 1]
-    few = Forecasts(seen.y[rows], seen.q[rows], seen.levels, seen.weights[rows])
+    few = seen.take(np.argsort(seen.y)[:: len(seen.y) // _MAX_ROWS + 1])
     if len(seen.levels) == 1:
         return _match_at_point_masses(values, seen, few)
     pooled = few.at(_LEVELS)

@@ -78,6 +78,8 @@ class Data:
             unlabeled=self.unlabeled,
             copy_labels=pick(self.copy_labels),
             times=pick(self.times),
+            is_draft=self.is_draft,
+            is_steady=self.is_steady,
         )
 
     def evenly_spaced(self, n_rows: int) -> Rows:

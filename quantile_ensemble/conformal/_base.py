@@ -280,5 +280,4 @@ def _few(n_rows: int) -> slice:
 
 
 def _thinned(rows: Forecasts) -> Forecasts:
-    few = _few(len(rows.y))
-    return Forecasts(rows.y[few], rows.q[few], rows.levels, rows.weights[few])
+    return rows.take(_few(len(rows.y)))

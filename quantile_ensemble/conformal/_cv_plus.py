@@ -68,11 +68,11 @@ class CQRCVPlus(ConformalRegressor):
 
     def _check_parameters(self) -> None:
         super()._check_parameters()
-        if is_frozen(self._configured()):
+        if is_frozen(model := self._configured()):
             raise ValueError(
                 "CV+ refits its model, so it cannot take a frozen one: use SplitCQR."
             )
-        if time_of(self._configured()) is not None:
+        if time_of(model) is not None:
             raise ValueError(
                 "CV+ cannot take a model with time=: its folds train on rows later "
                 "than those they calibrate on, and its guarantee needs rows whose "

@@ -13,6 +13,7 @@ from quantile_ensemble._interop.contract import fit_part, is_ours
 from quantile_ensemble._interop.copying import set_known_params
 from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit, time_of
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.levels import median_index
 from quantile_ensemble._maths.order_statistics import rows_needed
 from quantile_ensemble._random import draw_seed, make_generator
 from quantile_ensemble._splits import holdouts, latest_rows
@@ -125,7 +126,8 @@ class SplitCQR(ConformalRegressor):
         self.estimator_ = fit_part(model, data.take(train)).model
         q = forecast("estimator", self.estimator_, data.X.take(test), self.quantiles_)
         if data.times is not None and time_of(model) is None:
-            _check_drift(data.y[test] - q[:, q.shape[1] // 2], data.times[test])
+            median = q[:, median_index(self.quantiles_)]
+            _check_drift(data.y[test] - median, data.times[test])
         return self._calibrate(data, [(train, test)], [Fit(self.estimator_, q)])
 
     def _split(self, data: Data, seed: int) -> Split:

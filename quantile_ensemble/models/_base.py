@@ -18,7 +18,7 @@ from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.base import BaseQuantileRegressor
 
-_N_FOLDS = 5
+N_FOLDS = 5
 
 
 class StandardForecasts(NamedTuple):
@@ -52,7 +52,7 @@ class StandardizedRegressor(BaseQuantileRegressor):
         return TableEncoder()
 
     def _folds(self, data: Data, rng: np.random.Generator) -> list[Split]:
-        return data.folds or inner_folds(2 if data.is_draft else _N_FOLDS, data, rng)
+        return data.folds or inner_folds(2 if data.is_draft else N_FOLDS, data, rng)
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         known = levels if self._traits().exact_levels else self.quantiles_

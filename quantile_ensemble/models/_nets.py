@@ -27,7 +27,11 @@ from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows
-from quantile_ensemble.models._base import StandardForecasts, StandardizedRegressor
+from quantile_ensemble.models._base import (
+    N_FOLDS,
+    StandardForecasts,
+    StandardizedRegressor,
+)
 from quantile_ensemble.models._net_parameters import (
     LayerParameters,
     NonCrossingParameters,
@@ -50,7 +54,6 @@ from quantile_ensemble.nn._networks import (
 # Rare segments count as this share of the rows, or the noise of the rest drowns them.
 _SEGMENT_SHARE = 0.1
 _N_ANCHORS = 17
-_N_FOLDS = 5
 
 
 def _automatic_settings(data: Data, length: float) -> dict[str, Any]:
@@ -70,7 +73,7 @@ def _automatic_settings(data: Data, length: float) -> dict[str, Any]:
         return settings | {"n_copies": 1, "max_steps": steps}
     if not folds and data.times is None:
         return settings
-    n_folds = len(folds) if folds else _N_FOLDS
+    n_folds = len(folds) if folds else N_FOLDS
     # One fit stands for all the folds, and their mean allows noisier steps. The
     # length is what the default stack can afford, tuned on ScoringBench's fold 0.
     return settings | {

@@ -13,6 +13,7 @@ from quantile_ensemble._maths.recalibration import (
 )
 from quantile_ensemble._maths.sampling import share_error, standard_error
 from quantile_ensemble._typing import FloatArray
+from quantile_ensemble.aggregators._missing import median
 
 # In standard errors: how much better a simple forecast must be to be used instead.
 _CLEAR = 2.0
@@ -56,8 +57,7 @@ class Report(NamedTuple):
 
 def median_of(members: FloatArray, chosen: list[int]) -> FloatArray:
     """Return the median of some of the (n, p, m) forecasts, level by level."""
-    ordered, n = np.sort(members[:, chosen], axis=1), len(chosen)
-    return np.sort(ordered[:, (n - 1) // 2] + ordered[:, n // 2]) / 2
+    return np.sort(median(members[:, chosen]))
 
 
 class SelfCheck:
@@ -73,14 +73,14 @@ class SelfCheck:
     def _choose(self) -> tuple[list[int] | None, Forecasts]:
         """Return the best member or the median of all, if that is clearly better."""
         combined, everyone = self.combined, list(range(len(self.alone)))
-        median = combined._replace(q=median_of(self.members, everyone))
-        options = [everyone, *([member] for member in everyone)]
-        losses = [median.row_losses(), *self.losses]
+        middle = combined._replace(q=median_of(self.members, everyone))
+        losses = [*self.losses, middle.row_losses()]
         best = int(np.argmin([combined.mean(each) for each in losses]))
         gain = combined.row_losses() - losses[best]
         if combined.mean(gain) > _CLEAR * self._error(gain):
-            chosen = options[best]
-            return chosen, combined._replace(q=median_of(self.members, chosen))
+            if best == len(everyone):
+                return everyone, middle
+            return [best], combined._replace(q=median_of(self.members, [best]))
         return None, combined
 
     def correct(self, *, recalibrates: bool) -> tuple[Correction, Forecasts]:

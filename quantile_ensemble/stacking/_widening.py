@@ -62,7 +62,7 @@ class Widening:
     def calibrated(self, seen: Forecasts, distances: FloatArray) -> Self:
         """Return a copy with the scale that suits some forward forecasts best."""
         rows = np.random.default_rng(0).permutation(len(seen.y))[:_MAX_ROWS]
-        few = Forecasts(seen.y[rows], seen.q[rows], seen.levels, seen.weights[rows])
+        few = seen.take(rows)
         centre, spread = self._parts(few.q, few.levels, distances[rows], ndtri)
 
         def loss(scale: float) -> float:
