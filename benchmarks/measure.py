@@ -4,7 +4,9 @@ import argparse
 import threading
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import ProcessPoolExecutor
 from contextlib import suppress
+from multiprocessing import get_context
 from pathlib import Path
 from typing import Any
 
@@ -42,6 +44,12 @@ def profiled(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float,
         return *timed(function, *arguments), max(*samples, resident_gib())
     finally:
         done.set()
+
+
+def in_a_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """Return the result of a call that finds no imports done, and no memory in use."""
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return pool.submit(function, *arguments).result()
 
 
 def make_parser(

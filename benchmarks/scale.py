@@ -2,9 +2,6 @@
 
 import argparse
 import warnings
-from collections.abc import Callable
-from concurrent.futures import ProcessPoolExecutor
-from multiprocessing import get_context
 from typing import Any
 
 import numpy as np
@@ -13,7 +10,7 @@ from sklearn.datasets import make_friedman1
 from sklearn.linear_model import LinearRegression
 
 import quantile_ensemble as qe
-from benchmarks.measure import profiled, resident_gib
+from benchmarks.measure import in_a_fresh_process, profiled, resident_gib
 from benchmarks.store import print_table
 
 
@@ -82,11 +79,6 @@ def against_mapie(n_rows: int, library: str) -> dict[str, float]:
     }
 
 
-def _in_a_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return pool.submit(function, *arguments).result()
-
-
 def main() -> None:
     """Print each measurement beside the one that it is compared with."""
     parts = {
@@ -107,7 +99,7 @@ def main() -> None:
         function, cases = parts[name]
         table = pd.DataFrame(
             {
-                case: _in_a_fresh_process(function, *arguments)
+                case: in_a_fresh_process(function, *arguments)
                 for case, arguments in cases.items()
             }
         )

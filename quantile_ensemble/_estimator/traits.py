@@ -17,8 +17,13 @@ class Traits:
     off a step that the model does not want.
     """
 
-    relative_cost: float = 1
-    """The rough length of a fit, from 1 to 5. A stack starts the longest first."""
+    relative_cost: float = 3
+    """The rough length of a fit, from 1 to 5. A stack starts the longest first.
+    Under a time limit, it shares the time out by this."""
+
+    turn: int = 3
+    """The place in the queue under a time limit. Models that are cheap for what they
+    add to a stack come first, and the last are the first to be left out."""
 
     prefers_threads: bool = True
     """Whether fits may run in threads. If any member says no, a stack uses processes,
@@ -26,8 +31,8 @@ class Traits:
 
     fold_counts: Container[int] = ()
     """The numbers of folds that one fit can forecast. For these, ``_fit`` gets
-    ``data.folds``, and must return a forecast of every row, in order, made without
-    that row's fold. For any other number, a stack fits the model once per fold."""
+    ``data.folds``, and must return a forecast of each of ``data.wanted_rows``, made
+    without that row's fold. For any other number, a stack fits it once per fold."""
 
     reads_columns: bool = True
     """Whether the model uses the columns as this package reads them. If not, what

@@ -42,13 +42,17 @@ class Embedding:
     def transform(self, features: FloatArray) -> FloatArray:
         """Return the three views side by side."""
         centred = features - self.mean
-        pieces = (features[:, self.columns] - self.low) / (self.high - self.low)
+        pieces = features[:, self.columns]  # In place, as they are most of the memory.
+        pieces -= self.low
+        pieces /= self.high - self.low
+        np.clip(pieces, 0, 1, out=pieces)
+        pieces -= 0.5
         return np.hstack(
             [
                 centred,
                 centred[:, :0] if self.logs is None else self.logs.transform(features),
                 np.clip(centred @ self.contrasts, -10, 10),
-                np.clip(pieces, 0, 1) - 0.5,
+                pieces,
             ]
         )
 

@@ -122,7 +122,8 @@ def clip_extreme_targets(
 
 def clip_extreme_forecasts(scaled: FloatArray, limit: FloatArray) -> FloatArray:
     """Clip, in place, (n, p, m) forecasts that no softmax weight could cancel."""
-    rows = np.flatnonzero((np.abs(scaled) > _EXTREME_FACTOR * limit).any(axis=(1, 2)))
+    farthest = np.maximum(scaled.max(axis=(1, 2)), -scaled.min(axis=(1, 2)))
+    rows = np.flatnonzero(farthest > _EXTREME_FACTOR * limit)
     usual = np.quantile(
         np.abs(scaled[rows]), 0.5, axis=1, keepdims=True, method="lower"
     )

@@ -27,6 +27,8 @@ class Data:
     # A partition of the rows. If it is set, the fit must forecast each row from the
     # other folds. Only models whose traits allow that many folds are given one.
     folds: list[Split] | None = None
+    # If only some rows need that forecast, these, in order.
+    wanted: Rows | None = None
     # Rows with one label may be copies of each other, so no split parts them. Unlike
     # groups, this says nothing about new rows.
     copy_labels: Rows | None = None
@@ -36,6 +38,8 @@ class Data:
     is_draft: bool = False
     # Backtests found that the target's level does not move.
     is_steady: bool = False
+    # Under ``time_limit=``, when the reading began.
+    started: float | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -61,6 +65,17 @@ class Data:
             self.copy_labels, return_index=True, return_inverse=True
         )
         return first[codes]
+
+    @property
+    def wanted_rows(self) -> Rows:
+        """The rows of which out-of-fold forecasts are wanted, which is mostly all."""
+        return np.arange(len(self)) if self.wanted is None else self.wanted
+
+    def only_wanted(self, splits: list[Split]) -> list[Split]:
+        """Keep only the wanted rows among the test rows of some splits."""
+        if self.wanted is None:
+            return splits
+        return [(train, test[np.isin(test, self.wanted)]) for train, test in splits]
 
     def take(self, rows: Rows) -> "Data":
         """Select rows by position."""

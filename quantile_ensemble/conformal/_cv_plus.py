@@ -32,7 +32,8 @@ class CQRCVPlus(ConformalRegressor):
 
     Around a stack, with three or more folds, these folds replace the stack's own
     ``cv``. A member from another library is then fitted once for the two stacks that
-    need the same fit. Any other model, or a stack in a wrapper, is cloned whole.
+    need the same fit. Any other model, or a stack in a wrapper or with a
+    ``time_limit``, is cloned whole.
 
     Parameters
     ----------
@@ -93,6 +94,7 @@ class CQRCVPlus(ConformalRegressor):
             isinstance(model, StackingQuantileRegressor)
             and is_ours(model)
             and folds[2:]
+            and model.time_limit is None
         ):
             n_jobs, verbose = self.n_jobs or model.n_jobs, self.verbose or model.verbose
             stacks = fit_without_each_fold(model, data, folds, n_jobs, verbose)

@@ -7,6 +7,7 @@ import lightgbm as lgb
 import numpy as np
 from joblib import effective_n_jobs
 
+from quantile_ensemble._estimator import deadline
 from quantile_ensemble._estimator.cancellation import stop_if_cancelled
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import (
@@ -36,6 +37,8 @@ from quantile_ensemble.models._spread import Spread
 
 _N_ANCHORS = 9
 _PATIENCE = 15
+# Under a deadline: the mean's share of the time, and the fewest trees that it gets.
+_MEAN_SHARE, _MIN_TREES = 0.8, 10
 
 
 @with_shared_parameters
@@ -101,7 +104,9 @@ class LGBMQuantileRegressor(StandardizedRegressor):
 
     def _traits(self) -> Traits:
         has_folds = self.strategy == "residual"
-        return Traits(relative_cost=4, fold_counts=ANY_FOLD_COUNT if has_folds else ())
+        return Traits(
+            relative_cost=4, turn=1, fold_counts=ANY_FOLD_COUNT if has_folds else ()
+        )
 
     def _fit_standardized(
         self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
@@ -112,14 +117,16 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             self._fit_per_level(data, settings)
             return None
         folds, clipped = self._folds(data, rng), replace(data, y=targets.clipped)
-        mean = self._fit_mean(clipped, features, folds, settings)
+        with deadline.share_of_time(_MEAN_SHARE):
+            mean = self._fit_mean(clipped, features, folds, settings)
         self._spread_: Spread | None = Spread()
         spread = self._spread_.fit_predict(clipped, mean, 1.0, folds)
         residuals = replace(data, X=np.c_[data.X, mean], y=(data.y - mean) / spread)
         shapes = self._fit_residuals(residuals, folds, settings)
-        q = mean[:, None] + spread[:, None] * np.sort(shapes)
+        rows = data.wanted_rows
+        q = mean[rows, None] + spread[rows, None] * np.sort(shapes[rows])
         q = interpolate(q, self._anchors_, self.quantiles_)
-        return StandardForecasts(np.arange(len(data)), q, self.quantiles_)
+        return StandardForecasts(rows, q, self.quantiles_)
 
     def _fit_per_level(self, data: Data, settings: dict[str, Any]) -> None:
         table = lgb.Dataset(data.X, data.y, weight=data.weight, params=settings)
@@ -149,13 +156,15 @@ class LGBMQuantileRegressor(StandardizedRegressor):
                 callbacks=[
                     lgb.early_stopping(_PATIENCE, verbose=False),
                     stop_if_cancelled,
+                    _keep_to_deadline,
                 ],
                 return_cvbooster=True,
             )
 
         result = cross_validate(extra_trees=False)
         # An early stop means noise, where random thresholds often do better.
-        if len(result["valid l2-mean"]) < 100 and not data.is_draft:
+        is_early = len(result["valid l2-mean"]) < 100
+        if is_early and not data.is_draft and not deadline.must_stop():
             result = min(
                 result,
                 cross_validate(extra_trees=True),
@@ -192,7 +201,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
                 for part in parts:
                     part.set_init_score(np.full(part.num_data(), offset))
                 booster = lgb.train(
-                    settings | _pinball(level),
+                    settings | _pinball(level) | _one_tree_if_late(),
                     parts[train],
                     valid_sets=[parts[other]],
                     callbacks=[lgb.early_stopping(4, verbose=False), stop_if_cancelled],
@@ -260,3 +269,12 @@ class LGBMQuantileRegressor(StandardizedRegressor):
 
 def _pinball(level: float) -> dict[str, Any]:
     return {"objective": "quantile", "alpha": level}
+
+
+def _keep_to_deadline(state: lgb.callback.CallbackEnv) -> None:
+    if _MIN_TREES <= state.iteration + 1 < state.end_iteration and deadline.must_stop():
+        raise lgb.EarlyStopException(state.iteration, [])
+
+
+def _one_tree_if_late() -> dict[str, Any]:
+    return {"num_iterations": 1} if deadline.must_stop() else {}

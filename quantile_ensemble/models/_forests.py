@@ -10,6 +10,7 @@ from scipy.sparse import csr_array
 from sklearn.base import clone
 from sklearn.ensemble import ExtraTreesRegressor, RandomForestRegressor
 
+from quantile_ensemble._estimator import deadline
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import (
     Auto,
@@ -42,6 +43,7 @@ from quantile_ensemble.models._packing import pack_forest, unpack_forest
 # Out-of-fold forecasts come from forests of this share of the trees.
 _FOLD_SHARE = 0.3
 _MAX_DRAFT_TREES = 15
+_MIN_TREES = 10  # However short the time is.
 _MIN_ROWS_FOR_TAILS = 200
 # Leaves of one row can cover very little, which fewer rows may fail to reveal.
 _MIN_ROWS_FOR_SINGLE_LEAVES = 200
@@ -70,7 +72,7 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
 
     def _traits(self) -> Traits:
         return Traits(
-            relative_cost=3,
+            turn=2,
             fold_counts=ANY_FOLD_COUNT,
             snaps_to_point_masses=False,  # Its quantiles are training targets already.
             exact_levels=True,
@@ -89,6 +91,8 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         features = features.map(lambda table: table.astype(np.float32))
         encoded = replace(encoded, X=features.whole, y=clipped)
         self.forest_ = self._make_forest(data, rng)
+        if not data.is_draft:
+            self._keep_to_deadline(encoded, columns)
         n_trees = math.ceil(_FOLD_SHARE * self.forest_.n_estimators)
         if data.is_draft:
             self.forest_.set_params(n_estimators=min(n_trees, _MAX_DRAFT_TREES))
@@ -96,8 +100,9 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         if data.is_draft or (not data.folds and len(data) < _MIN_ROWS_FOR_TAILS):
             return None
 
-        folds = data.folds or holdouts(0.25, 1, data, rng)
-        q = np.empty((len(data), len(levels := add_levels(self.quantiles_))))
+        folds = data.only_wanted(data.folds or holdouts(0.25, 1, data, rng))
+        rows = np.sort(np.concatenate([test for _, test in folds]))
+        q = np.empty((len(rows), len(levels := add_levels(self.quantiles_))))
         for train, test in folds:
             forest = clone(self.forest_).set_params(
                 n_estimators=n_trees, random_state=draw_seed(rng)
@@ -107,9 +112,24 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             encoded = replace(encoded, X=features.for_split(train))
             weights = _grow(forest, encoded.take(train), columns[train])
             leaves = find_leaves(forest, encoded.X[test])
-            q[test] = self._targets_[leaf_quantiles(leaves, weights, levels)]
-        rows = np.sort(np.concatenate([test for _, test in folds]))
-        return Forecasts(data.y[rows], q[rows], levels, data.take(rows).sample_weight)
+            found = leaf_quantiles(leaves, weights, levels)
+            q[rows.searchsorted(test)] = self._targets_[found]
+        return Forecasts(data.y[rows], q, levels, data.take(rows).sample_weight)
+
+    def _keep_to_deadline(self, data: Data, columns: Rows) -> None:
+        """Time two trees, and plan no more than can be grown, the folds' included."""
+        seconds, planned = deadline.seconds_left(), self.forest_.n_estimators
+        if seconds == math.inf or planned <= _MIN_TREES:
+            return
+        started, affordable = deadline.now(), 0.0
+        if seconds:
+            _grow(clone(self.forest_).set_params(n_estimators=2), data, columns)
+            n_forests = 1 + _FOLD_SHARE * (len(data.folds) - 1 if data.folds else 1)
+            each = n_forests * (deadline.now() - started) / 2 + 1e-9
+            affordable = _MIN_TREES + deadline.seconds_left() / each
+        if affordable < planned:
+            self.forest_.set_params(n_estimators=max(int(affordable), _MIN_TREES))
+            deadline.note_shortened()
 
     def _make_forest(self, data: Data, rng: np.random.Generator) -> Estimator:
         forest, is_small = self._forest_class(), len(data) < 5000
@@ -197,6 +217,9 @@ class RandomForestQuantileRegressor(ForestQuantileRegressor):
     bootstrap: bool = True
 
     _forest_class = RandomForestRegressor
+
+    def _traits(self) -> Traits:
+        return replace(super()._traits(), turn=7)  # It adds little to extra trees.
 
 
 @with_shared_parameters

@@ -69,7 +69,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     max_steps: Count = 25
 
     def _traits(self) -> Traits:
-        return replace(super()._traits(), relative_cost=2.2)
+        return replace(super()._traits(), relative_cost=2.2, turn=5)
 
     def _fit_moments(
         self,

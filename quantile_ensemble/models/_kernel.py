@@ -5,8 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.linalg import LinAlgError, cho_solve, cholesky
 from scipy.linalg.lapack import dpotri
-from scipy.optimize import minimize
+from scipy.optimize import OptimizeResult, minimize
 
+from quantile_ensemble._estimator import deadline
 from quantile_ensemble._typing import FloatArray
 
 # The spread of the log length scales around their mean, before any data.
@@ -27,8 +28,12 @@ class Kernel:
         """Return the covariances of rows of shapes (..., n, d) and (..., m, d)."""
         r = self.distances(a, b)
         covariance = np.exp(-r)
-        covariance *= self.signal * (1 + r)
-        covariance += (self.slope * a) @ b.swapaxes(-1, -2) + 1
+        r += 1  # In place, as these arrays are most of a prediction's time.
+        r *= self.signal
+        covariance *= r
+        np.matmul(self.slope * a, b.swapaxes(-1, -2), out=r)
+        r += 1
+        covariance += r
         return covariance
 
     def variances(self, rows: FloatArray) -> FloatArray:
@@ -80,8 +85,20 @@ def learn_kernel(
     lowest = np.r_[np.full(n_columns, -4), -9, -16, np.log(_MIN_NOISE)]
     bounds = list(zip(lowest, np.r_[np.full(n_columns, 9), 9, 3, 2], strict=True))
     options = {"maxiter": max_iter, "maxfun": 2 * max_iter, "ftol": 1e-4}
-    found = minimize(objective, start, jac=True, bounds=bounds, options=options)
+    found = minimize(
+        objective,
+        start,
+        jac=True,
+        bounds=bounds,
+        options=options,
+        callback=_keep_to_deadline,
+    )
     return kernel_at(found.x)
+
+
+def _keep_to_deadline(intermediate_result: OptimizeResult) -> None:
+    if deadline.must_stop():
+        raise StopIteration
 
 
 def negative_log_likelihood(

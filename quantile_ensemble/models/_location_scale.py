@@ -20,7 +20,7 @@ class LocationScaleRegressor(StandardizedRegressor):
     """q(x; τ) = mean(x) + spread(x) · the τ-quantile of the standardized residuals."""
 
     def _traits(self) -> Traits:
-        return Traits(fold_counts=ANY_FOLD_COUNT)
+        return Traits(relative_cost=1, turn=0, fold_counts=ANY_FOLD_COUNT)
 
     def _fit_standardized(
         self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
@@ -32,8 +32,9 @@ class LocationScaleRegressor(StandardizedRegressor):
         self._shape_ = _smooth_quantiles(
             (data.y - mean) / spread, self.quantiles_, data.weight
         )
-        q = mean[:, None] + np.outer(spread, self._shape_)
-        return StandardForecasts(np.arange(len(data)), q, self.quantiles_)
+        rows = data.wanted_rows
+        q = mean[rows, None] + np.outer(spread[rows], self._shape_)
+        return StandardForecasts(rows, q, self.quantiles_)
 
     def _predict_standardized(
         self, features: FloatArray, levels: FloatArray

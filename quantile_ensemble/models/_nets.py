@@ -26,7 +26,7 @@ from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray, Rows
+from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.models._base import (
     N_FOLDS,
     StandardForecasts,
@@ -54,6 +54,8 @@ from quantile_ensemble.nn._networks import (
 # Rare segments count as this share of the rows, or the noise of the rest drowns them.
 _SEGMENT_SHARE = 0.1
 _N_ANCHORS = 17
+# The folds hold out every row, but this many are enough to tell when to stop.
+_VALIDATION_ROWS = 5000
 
 
 def _automatic_settings(data: Data, length: float) -> dict[str, Any]:
@@ -84,6 +86,11 @@ def _automatic_settings(data: Data, length: float) -> dict[str, Any]:
     }
 
 
+def _with_few_test_rows(splits: list[Split]) -> list[Split]:
+    step = sum(len(test) for _, test in splits) // _VALIDATION_ROWS + 1
+    return [(train, test[::step]) for train, test in splits]
+
+
 @dataclass(eq=False, repr=False, kw_only=True)
 class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
     """An MLP on the embedded table. A subclass supplies the head and the loss."""
@@ -104,7 +111,7 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
             counts = ()
         elif self.n_copies != "auto":
             counts = [k for k in range(2, self.n_copies + 1) if self.n_copies % k == 0]
-        return Traits(relative_cost=2, fold_counts=counts, exact_levels=True)
+        return Traits(relative_cost=2, turn=6, fold_counts=counts, exact_levels=True)
 
     def _fit_standardized(
         self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
@@ -128,7 +135,7 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
             build,
             {"x": x},
             Data(x, data.y[rows], weight[rows]),
-            splits,
+            _with_few_test_rows(splits) if data.folds else splits,
             targets.original[rows],
             partial(self._forecast_rows, x),
         )
@@ -276,7 +283,7 @@ class SimultaneousQuantileRegressor(NetRegressor):
 
     def _traits(self) -> Traits:
         # It starts after the trees, since two nets at once would contend for the GIL.
-        return replace(super()._traits(), relative_cost=2.5)
+        return replace(super()._traits(), relative_cost=2.5, turn=8)
 
     def _build(
         self, mlp: MLP, data: Data, settings: Any
@@ -349,7 +356,7 @@ class DeepQuantileRegressor(NonCrossingParameters, NetRegressor):
     unskew: bool = False
 
     def _traits(self) -> Traits:
-        return replace(super()._traits(), relative_cost=5, exact_levels=False)
+        return replace(super()._traits(), relative_cost=5, turn=4, exact_levels=False)
 
     def _build(
         self, mlp: MLP, data: Data, settings: Any

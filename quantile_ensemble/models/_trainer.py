@@ -11,6 +11,7 @@ from skorch.helper import predefined_split
 from skorch.history import History
 from torch import nn
 
+from quantile_ensemble._estimator import deadline
 from quantile_ensemble._estimator.cancellation import stop_if_cancelled
 from quantile_ensemble._estimator.parameters import resolve_auto
 from quantile_ensemble._splits import holdouts
@@ -37,6 +38,7 @@ from quantile_ensemble.nn._user_callbacks import (
 _MIN_EPOCHS = 20
 _MAX_STEPS_PER_EPOCH = 100
 _MIN_PATIENCE = 60
+_MIN_STEPS = 10  # However short the time is.
 # Without validation rows, this many training rows tell whether training diverged.
 _MAX_PROBE_ROWS = 1000
 
@@ -67,6 +69,26 @@ class StopIfCancelled(Callback):
     def on_batch_begin(self, net: Any, **kwargs: Any) -> None:
         """Raise if the fit is no longer wanted."""
         stop_if_cancelled()
+
+
+class KeepToDeadline(Callback):
+    """Lowers the number of steps to what the time allows. The schedule follows."""
+
+    def on_train_begin(self, net: Any, **kwargs: Any) -> None:
+        """Note what was planned."""
+        self.planned_, self.started_ = net.max_steps, deadline.now()
+
+    def on_batch_end(self, net: Any, training: bool, **kwargs: Any) -> None:
+        """Plan again, at the pace so far."""
+        if training and _MIN_STEPS <= net.n_steps < net.max_steps:
+            pace = (deadline.now() - self.started_) / net.n_steps + 1e-9
+            affordable = net.n_steps + deadline.seconds_left() / pace
+            net.max_steps = int(min(affordable, self.planned_))
+
+    def on_train_end(self, net: Any, **kwargs: Any) -> None:
+        """Record a shorter schedule."""
+        if net.max_steps < self.planned_:
+            deadline.note_shortened()
 
 
 class Trainer:
@@ -116,7 +138,7 @@ class Trainer:
         """Return each copy's training and validation rows."""
         n_copies, fraction = self.settings.n_copies, self.settings.validation_fraction
         if data.folds:
-            return data.folds * (n_copies // len(data.folds))
+            return data.only_wanted(data.folds) * (n_copies // len(data.folds))
         if fraction is None:
             return [(np.arange(len(data)), np.arange(0))] * n_copies
         return holdouts(fraction, n_copies, data, rng)
@@ -143,6 +165,7 @@ class Trainer:
             examples=Examples(task.inputs, y, weight, len(train.rows), device),
             forecaster=task.forecaster,
             levels=self.levels,
+            max_steps=settings.max_steps,
             optimizer=AdamW,
             optimizer__param_groups=[("*weight", decay)],
             lr=settings.learning_rate,
@@ -169,11 +192,12 @@ class Trainer:
         )
         first = [
             StopIfCancelled(),
-            _callbacks.WeightAverage(max_steps, self.steps_per_epoch),
+            KeepToDeadline(),
+            _callbacks.WeightAverage(self.steps_per_epoch),
             _callbacks.RefuseDivergence(probe),
         ]
         if not has_callback(users, LRScheduler):
-            first.append(_callbacks.OneCycle(max_steps))
+            first.append(_callbacks.OneCycle())
         if self.settings.verbose:
             first.append(_callbacks.StepCounter(max_steps))
         if valid is None:

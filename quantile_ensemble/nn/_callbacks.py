@@ -17,16 +17,9 @@ _DIVERGED_ON_VALIDATION, _DIVERGED_ON_TRAINING = 100.0, 10.0
 class OneCycle(Callback):
     """Warm the learning rate up linearly, then let it fall linearly to zero."""
 
-    def __init__(self, max_steps: int) -> None:
-        self.max_steps = max_steps
-
-    def on_train_begin(self, net: Any, **kwargs: Any) -> None:
-        self.n_steps_ = 0
-
     def on_batch_begin(self, net: Any, training: bool, **kwargs: Any) -> None:
         if training:
-            self.n_steps_ += 1
-            done = (self.n_steps_ - 0.5) / self.max_steps
+            done = (net.n_steps - 0.5) / net.max_steps
             share = min(done / _WARM_UP_SHARE, (1 - done) / (1 - _WARM_UP_SHARE))
             for group in net.optimizer_.param_groups:
                 group["lr"] = net.lr * share
@@ -42,12 +35,12 @@ class WeightAverage(Callback):
     so other callbacks score and save the weights that were validated.
     """
 
-    def __init__(self, max_steps: int, steps_per_epoch: int) -> None:
-        self.max_steps, self.steps_per_epoch = max_steps, steps_per_epoch
+    def __init__(self, steps_per_epoch: int) -> None:
+        self.steps_per_epoch = steps_per_epoch
 
     def on_train_begin(self, net: Any, **kwargs: Any) -> None:
         self.parameters_ = [p.detach() for p in net.module_.parameters()]
-        self.n_steps_, self.average_ = 0, self._snapshot()
+        self.average_ = self._snapshot()
         self.latest_: list[torch.Tensor] | None = None
 
     def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
@@ -57,13 +50,12 @@ class WeightAverage(Callback):
     def on_batch_end(self, net: Any, training: bool, **kwargs: Any) -> None:
         if not training:
             return
-        self.n_steps_ += 1
-        is_last = self.n_steps_ == self.max_steps
-        if self.n_steps_ % 2 == 0 or is_last:  # Every step would cost twice as much.
-            span = min(self.n_steps_ / 10, self.steps_per_epoch) + 2
+        is_last = net.n_steps == net.max_steps
+        if net.n_steps % 2 == 0 or is_last:  # Every step would cost twice as much.
+            span = min(net.n_steps / 10, self.steps_per_epoch) + 2
             for average, current in zip(self.average_, self.parameters_, strict=True):
                 average.lerp_(current, 2 / span)
-        if self.n_steps_ % self.steps_per_epoch == 0 or is_last:
+        if net.n_steps % self.steps_per_epoch == 0 or is_last:
             self.latest_ = self._snapshot()
             self._assign(self.average_)
 

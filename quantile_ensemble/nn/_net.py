@@ -5,7 +5,8 @@ outputs. Each copy has its own training and validation rows, and all stop togeth
 epoch is the steps between two validations.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import suppress
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -34,8 +35,15 @@ class _Interrupted(BaseException):
     """Carries Ctrl-C past skorch, which would swallow it."""
 
 
+class _OutOfSteps(Exception):
+    """Ends a training that has become shorter than its epochs."""
+
+
 class QuantileNet(NeuralNet):
-    """Trains all the copies of a module as one, and forecasts for scoring callbacks."""
+    """Trains all the copies of a module as one, and forecasts for scoring callbacks.
+
+    It takes ``max_steps`` steps, which a callback may lower on the way.
+    """
 
     def __init__(
         self,
@@ -45,10 +53,12 @@ class QuantileNet(NeuralNet):
         examples: Examples,
         forecaster: Forecaster,
         levels: FloatArray,
+        max_steps: int,
         **options: Any,
     ) -> None:
         super().__init__(module, criterion, **options)
         self.examples, self.forecaster, self.levels = examples, forecaster, levels
+        self.max_steps, self.n_steps = max_steps, 0
 
     @property
     def quantiles_(self) -> FloatArray:
@@ -62,6 +72,25 @@ class QuantileNet(NeuralNet):
             ("train_loss", PassthroughScoring("train_loss", on_train=True)),
             ("valid_loss", PassthroughScoring("valid_loss")),
         ]
+
+    def on_epoch_begin(self, net: Any, **kwargs: Any) -> None:
+        # This comes before any callback, so none sees an epoch without a step.
+        if self.n_steps >= self.max_steps:
+            raise _OutOfSteps
+        super().on_epoch_begin(net, **kwargs)
+
+    def run_single_epoch(
+        self, iterator: Any, training: bool, *arguments: Any, **options: Any
+    ) -> None:
+        batches = self._counted(iterator) if training else iterator
+        super().run_single_epoch(batches, training, *arguments, **options)
+
+    def _counted(self, batches: Iterable[Batch]) -> Iterator[Batch]:
+        for batch in batches:
+            if self.n_steps >= self.max_steps:
+                return
+            self.n_steps += 1
+            yield batch
 
     def train_step_single(self, batch: Batch, **fit_params: Any) -> dict[str, Any]:
         # skorch would set every layer's mode at every step, a twentieth of its time.
@@ -89,7 +118,8 @@ class QuantileNet(NeuralNet):
 
     def fit_loop(self, *arguments: Any, **options: Any) -> Self:
         try:
-            super().fit_loop(*arguments, **options)
+            with suppress(_OutOfSteps):
+                super().fit_loop(*arguments, **options)
         except KeyboardInterrupt as interrupt:
             # EarlyStopping raises the same exception as Ctrl-C does.
             if not any(

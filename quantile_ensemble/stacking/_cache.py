@@ -1,8 +1,8 @@
 """The cache of the members' fits."""
 
 import os
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import joblib
 import numpy as np
@@ -10,9 +10,9 @@ from sklearn.utils.validation import check_memory
 
 from quantile_ensemble._estimator.fingerprint import code_fingerprint
 from quantile_ensemble._random import draw_seed
-from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import Estimator, FloatArray
-from quantile_ensemble.stacking._cross_fit import Fit, Plan, cross_fit
+from quantile_ensemble._typing import Estimator
+
+T = TypeVar("T")
 
 
 def open_cache(memory: Any) -> joblib.Memory:
@@ -27,25 +27,30 @@ def remembered_seed(memory: Any) -> int:
     return open_cache(memory).cache(_fresh_seed)()
 
 
-def cached_cross_fit(
+def call_cached(
     memory: Any,
+    function: Callable[..., T],
     models: dict[str, Estimator],
-    data: Data,
-    plans: Sequence[Plan],
-    levels: FloatArray,
+    *arguments: Any,
     **options: Any,
-) -> list[dict[str, Fit]]:
-    """Cross-fit, unless the same code has done so with the same arguments."""
+) -> T:
+    """Fit some models, unless the same code has done so with the same arguments.
+
+    The ``options`` are no part of the key.
+    """
     if memory is None:
-        return cross_fit(models, data, plans, levels, **options)
-    cached = open_cache(memory).cache(_cross_fit_by, ignore=["options"])
-    return cached(code_fingerprint(models), (models, data, plans, levels), options)
+        return function(models, *arguments, **options)
+    cached = open_cache(memory).cache(_call, ignore=["options"])
+    return cached(code_fingerprint(models), function, (models, *arguments), options)
 
 
-def _cross_fit_by(
-    code: str, arguments: tuple[Any, ...], options: dict[str, Any]
-) -> list[dict[str, Fit]]:
-    return cross_fit(*arguments, **options)
+def _call(
+    code: str,
+    function: Callable[..., T],
+    arguments: tuple[Any, ...],
+    options: dict[str, Any],
+) -> T:
+    return function(*arguments, **options)
 
 
 def _fresh_seed() -> int:

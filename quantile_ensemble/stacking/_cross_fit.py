@@ -1,12 +1,13 @@
 """Cross-fitting: the one routine by which the stack and CV+ fit their models."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from quantile_ensemble._estimator.deadline import share_of_time
 from quantile_ensemble._estimator.parallel import run_tasks
 from quantile_ensemble._estimator.parameters import check_bounds, check_within_bounds
 from quantile_ensemble._interop.adapter import QuantileAdapter
@@ -26,13 +27,20 @@ class Plan(NamedTuple):
 
     rows: Rows
     folds: list[Split]
-    # Under ``time=``, the trend of each set of training rows, by their number.
-    trends: dict[int, Trend] | None = None
+    # Under ``time=``, the trend of each fold's training rows, and last of all rows.
+    trends: list[Trend] | None = None
 
     @property
     def predicted(self) -> Rows:
         """The rows that some fold predicts, in order."""
         return np.unique(np.concatenate([test for _, test in self.folds]))
+
+    def within(self, rows: Rows, predicted: Rows) -> "Plan":
+        """Keep only some of the rows to learn from, and of those to predict."""
+        folds = [(a[np.isin(a, rows)], b[np.isin(b, predicted)]) for a, b in self.folds]
+        kept = [k for k, (_, test) in enumerate(folds) if len(test)]
+        trends = self.trends and [self.trends[k] for k in [*kept, -1]]
+        return Plan(np.sort(rows), [folds[k] for k in kept], trends)
 
 
 class Fit(NamedTuple):
@@ -52,6 +60,39 @@ class _Job(NamedTuple):
     trend: Trend | None = None
 
 
+class _Schedule:
+    """The jobs by which models carry out some plans, and how their results join."""
+
+    def __init__(self, plans: Sequence[Plan]) -> None:
+        self.apart = _merge(plans)
+        self.shared = {
+            _key(plan.rows): _Job(plan.rows, plan.predicted, True, _partition(plan))
+            for plan in plans
+        }
+
+    def jobs(self, model: Estimator) -> dict[bytes, _Job]:
+        """Return one job for each plan, if the model can do its folds in one fit."""
+        counts = traits_of(model).fold_counts
+        can_share = all(
+            j.folds and len(j.folds) in counts for j in self.shared.values()
+        )
+        return self.shared if can_share else self.apart
+
+    def collect(self, plan: Plan, model: Estimator, done: dict[bytes, Fit]) -> Fit:
+        """Join the results of a model's jobs."""
+        kept = done[_key(plan.rows)]
+        if self.jobs(model) is self.shared:
+            return kept
+        rows = plan.predicted
+        total = np.zeros((len(rows), kept.forecasts.shape[1]))
+        counts = np.zeros((len(rows), 1))
+        for train, test in plan.folds:
+            at, key = rows.searchsorted(test), _key(train)
+            total[at] += done[key].forecasts[self.apart[key].test.searchsorted(test)]
+            counts[at] += 1
+        return Fit(kept.model, total / counts)
+
+
 def cross_fit(
     models: dict[str, Estimator],
     data: Data,
@@ -61,46 +102,45 @@ def cross_fit(
     verbose: int = 0,
 ) -> list[dict[str, Fit]]:
     """Carry out each plan with each model. None is fitted twice on the same rows."""
-    partitions = [_partition(plan) for plan in plans]
-    shared = {
-        _key(plan.rows): _Job(plan.rows, plan.predicted, True, folds)
-        for plan, folds in zip(plans, partitions, strict=True)
-    }
-    apart = _merge(plans)
-    traits = {name: traits_of(model) for name, model in models.items()}
-    jobs = {
-        name: shared
-        if all(p and len(p) in traits[name].fold_counts for p in partitions)
-        else apart
-        for name in models
-    }
+    schedule = _Schedule(plans)
     # The longest jobs go first, which keeps all workers busy to the end.
     tasks = {
-        (key, name): (name, models[name], data, job, levels)
-        for name in sorted(models, key=lambda name: -traits[name].relative_cost)
-        for key, job in jobs[name].items()
+        (name, key): (name, models[name], data, job, levels)
+        for name in sorted(models, key=lambda n: -traits_of(models[n]).relative_cost)
+        for key, job in schedule.jobs(models[name]).items()
     }
-    in_threads = all(each.prefers_threads for each in traits.values())
-    done = run_tasks(
-        _run, list(tasks.values()), n_jobs=n_jobs, verbose=verbose, threads=in_threads
+    results = run_tasks(
+        _run,
+        list(tasks.values()),
+        n_jobs=n_jobs,
+        verbose=verbose,
+        threads=prefer_threads(models.values()),
     )
-    results = dict(zip(tasks, done, strict=True))
+    done: dict[str, dict[bytes, Fit]] = {name: {} for name in models}
+    for (name, key), fit in zip(tasks, results, strict=True):
+        done[name][key] = fit
+    return [
+        {name: schedule.collect(plan, m, done[name]) for name, m in models.items()}
+        for plan in plans
+    ]
 
-    def collect(plan: Plan, name: str) -> Fit:
-        if jobs[name] is shared:
-            return results[_key(plan.rows), name]
-        rows = plan.predicted
-        total, counts = np.zeros((len(rows), len(levels))), np.zeros((len(rows), 1))
-        for train, test in plan.folds:
-            at, in_job = (
-                rows.searchsorted(test),
-                apart[_key(train)].test.searchsorted(test),
-            )
-            total[at] += results[_key(train), name].forecasts[in_job]
-            counts[at] += 1
-        return Fit(results[_key(plan.rows), name].model, total / counts)
 
-    return [{name: collect(plan, name) for name in models} for plan in plans]
+def cross_fit_one(
+    name: str, model: Estimator, data: Data, plan: Plan, levels: FloatArray
+) -> Fit:
+    """Carry out a plan in this thread. Its fits share any time that is left."""
+    schedule, done = _Schedule([plan]), {}
+    jobs = schedule.jobs(model)
+    # The model to keep comes last, and gets what the others leave.
+    for n_left, key in reversed(list(enumerate(jobs, 1))):
+        with share_of_time(1 if n_left == 1 else 1 / (n_left + 1)):
+            done[key] = _run(name, model, data, jobs[key], levels)
+    return schedule.collect(plan, model, done)
+
+
+def prefer_threads(models: Iterable[Estimator]) -> bool:
+    """Tell whether all of some models may run in threads."""
+    return all(traits_of(model).prefers_threads for model in models)
 
 
 def forecast(
@@ -149,14 +189,21 @@ def _partition(plan: Plan) -> list[Split] | None:
 
 def _merge(plans: Sequence[Plan]) -> dict[bytes, _Job]:
     """Make one job of all that is asked of the same training rows."""
-    jobs = {_key(p.rows): _Job(p.rows, np.arange(0), keeps_model=True) for p in plans}
-    for train, test in (fold for plan in plans for fold in plan.folds):
-        job = jobs.get(_key(train), _Job(train, test, keeps_model=False))
-        jobs[_key(train)] = job._replace(test=np.union1d(job.test, test))
-    trends = plans[0].trends or {}
-    return {
-        k: job._replace(trend=trends.get(len(job.train))) for k, job in jobs.items()
-    }
+    jobs: dict[bytes, _Job] = {}
+    for plan in plans:
+        *trends, whole = plan.trends or (None,) * (len(plan.folds) + 1)
+        fits = [_Job(plan.rows, np.arange(0), keeps_model=True, trend=whole)]
+        fits += [
+            _Job(train, test, keeps_model=False, trend=trend)
+            for (train, test), trend in zip(plan.folds, trends, strict=True)
+        ]
+        for job in fits:
+            known = jobs.get(key := _key(job.train), job)
+            jobs[key] = known._replace(
+                test=np.union1d(known.test, job.test),
+                keeps_model=known.keeps_model or job.keeps_model,
+            )
+    return jobs
 
 
 def _run(name: str, model: Estimator, data: Data, job: _Job, levels: FloatArray) -> Fit:
@@ -164,16 +211,17 @@ def _run(name: str, model: Estimator, data: Data, job: _Job, levels: FloatArray)
     if job.trend and not learns_nothing(model):
         train = _without_trend(train, job.trend, model)
         train = replace(train, is_draft=not job.keeps_model)
+    if job.folds and len(job.test) < len(job.train):
+        train = replace(train, wanted=job.train.searchsorted(job.test))
     with name_errors(name):
         held_out = fit_part(fitted, train, job.folds).held_out
         if job.folds:
-            if held_out is None or not np.array_equal(held_out.y, train.y):
+            if held_out is None or not np.array_equal(held_out.y, data.y[job.test]):
                 raise ValueError(
                     "its traits have fold_counts, so its _fit must return a forecast "
-                    "of every row, in order."
+                    "of each of data.wanted_rows, in order."
                 )
-            q = held_out.at(levels).q
-            return Fit(fitted, q[job.train.searchsorted(job.test)])
+            return Fit(fitted, held_out.at(levels).q)
     q = np.empty((0, len(levels)))
     if len(job.test):
         q = forecast(name, fitted, data.X.take(job.test), levels, job.trend)

@@ -19,7 +19,7 @@ def forward_plan(n_folds: int, data: Data) -> Plan:
     """Plan a fit on each fold's past and one on all rows, each with its own trend."""
     plan = Plan(np.arange(len(data)), forward_folds(n_folds, data.X.times))
     trains = [*(train for train, _ in plan.folds), plan.rows]
-    return plan._replace(trends={len(t): Trend.fit(data.take(t)) for t in trains})
+    return plan._replace(trends=[Trend.fit(data.take(rows)) for rows in trains])
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class Outlook:
     @classmethod
     def of(cls, plan: Plan, data: Data) -> Self:
         """Return the outlook that is not calibrated yet."""
-        trend = cast(dict[int, Trend], plan.trends)[len(data)]
+        trend = cast(list[Trend], plan.trends)[-1]
         if trend.ends_in_a_break:
             warn_user(
                 "The target's last values are far from its earlier level, and too few "

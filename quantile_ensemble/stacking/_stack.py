@@ -1,5 +1,6 @@
 """The stack, alone or as one of several that share their members' fits."""
 
+import math
 from dataclasses import KW_ONLY, dataclass, replace
 from functools import partial
 from numbers import Integral
@@ -10,6 +11,7 @@ from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
+from quantile_ensemble._estimator import deadline
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parallel import run_tasks
 from quantile_ensemble._estimator.parameters import (
@@ -18,6 +20,7 @@ from quantile_ensemble._estimator.parameters import (
     Count,
     Folds,
     Jobs,
+    Positive,
     Regressor,
     Verbosity,
     resolve_auto,
@@ -44,11 +47,18 @@ from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
 from quantile_ensemble.stacking._cache import (
-    cached_cross_fit,
+    call_cached,
     open_cache,
     remembered_seed,
 )
-from quantile_ensemble.stacking._cross_fit import Fit, Plan, forecast, name_errors
+from quantile_ensemble.stacking._cross_fit import (
+    Fit,
+    Plan,
+    cross_fit,
+    forecast,
+    name_errors,
+    prefer_threads,
+)
 from quantile_ensemble.stacking._forward import Outlook, forward_plan
 from quantile_ensemble.stacking._members import BaseEnsemble
 from quantile_ensemble.stacking._presets import (
@@ -62,6 +72,7 @@ from quantile_ensemble.stacking._self_check import (
     SelfCheck,
     median_of,
 )
+from quantile_ensemble.stacking._time_limit import Samples, TimeLimit, cross_fit_in_time
 from quantile_ensemble.stacking._trend import Trend
 
 
@@ -83,6 +94,10 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         trained under "fast" or ``time``.
     preset : {"fast", "default", "thorough"}, default="default"
         How much time to spend. It fills in only what is left unset.
+    time_limit : float, default=None
+        The seconds that ``fit`` may take, give or take a fifth. Members then get fewer
+        steps, trees or rows, or are left out, and ``shortened_`` says which. The result
+        depends on the machine's speed. See :ref:`time-limit`.
     self_check : bool or "auto", default="auto"
         Whether to check the result on the out-of-fold forecasts. If the best member or
         the members' median is clearly better, the stack predicts that instead. If the
@@ -124,6 +139,9 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         What the stack predicts: "aggregator", "median" or the name of a member.
     recalibrated_ : bool
         Whether the self-check recalibrated the quantiles.
+    shortened_ : dict of str to str
+        What ``time_limit`` cost each member or the aggregator, such as
+        ``{"gp": "left out"}``. It is empty if nothing was cut.
 
     Examples
     --------
@@ -141,6 +159,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     aggregator: Regressor | None = None
     _: KW_ONLY
     preset: Preset = "default"
+    time_limit: Positive | None = None
     self_check: bool | Auto = "auto"
     time: Columns | None = None
     cv: Folds = 5
@@ -238,13 +257,59 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
             self._param_or_default("aggregator"), levels, n_models=len(members)
         )
 
+    def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
+        started = deadline.now()
+        data = super()._read(X, y, sample_weight, groups)
+        return data if self.time_limit is None else replace(data, started=started)
+
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts:
+        started, data = data.started or deadline.now(), replace(data, started=None)
         if self.time is None:
             plan = Plan(np.arange(len(data)), draw_folds(self.cv, data, rng))
         else:
             plan = forward_plan(self.cv, data)
             self._outlook_ = Outlook.of(plan, data)
-        return _fit_stacks([self], data, [plan], rng, self.n_jobs, self.verbose)[0]
+        if self.time_limit is None:
+            return _fit_stacks([self], data, [plan], rng, self.n_jobs, self.verbose)[0]
+        return self._fit_in_time(data, plan, rng, TimeLimit(self.time_limit, started))
+
+    def _fit_in_time(
+        self, data: Data, plan: Plan, rng: np.random.Generator, limit: TimeLimit
+    ) -> Forecasts:
+        members, aggregator = self._ready_parts(data, rng, self.n_jobs)
+        samples = Samples.of(plan, rng, limit.most_forecasts(self.max_oof_rows))
+        fits, predicted, shortened = call_cached(
+            self.memory,
+            cross_fit_in_time,
+            members,
+            *(data, samples, self.quantiles_, limit.seconds),
+            started=limit.started,
+            n_jobs=self.n_jobs,
+            verbose=self.verbose,
+        )
+        aggregator = ready_to_fit(configure(aggregator, n_models=len(fits)), rng, 1)
+        rows = self._set_fitted_members(fits, data.take(predicted), rng.spawn(1)[0])
+        attempt = limit.fit_aggregator(
+            lambda n: _fit_aggregator(unfitted_copy(aggregator), rows.thinned(n)),
+            len(rows),
+        )
+        self.aggregator_, held_out = attempt.result
+        if note := attempt.describe(len(rows)):
+            shortened["aggregator"] = note
+        self.shortened_ = shortened
+        held_out = self._check_result(rows, held_out)
+        limit.warn_if_missed(list(fits), shortened)
+        return held_out
+
+    def _ready_parts(
+        self, data: Data, rng: np.random.Generator, n_jobs: int | None
+    ) -> tuple[dict[str, Estimator], Estimator]:
+        """Return the seeded members, and the aggregator."""
+        members, aggregator = self._configured_parts()
+        for name, model in (members | {"aggregator": aggregator}).items():
+            with name_errors(name):
+                check_metadata(model, data)
+        return {k: ready_to_fit(m, rng, n_jobs) for k, m in members.items()}, aggregator
 
     def _set_fitted_members(
         self, fits: dict[str, Fit], held_out: Data, rng: np.random.Generator
@@ -252,6 +317,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         """Take the fitted members, and return what the aggregator learns from."""
         self.named_estimators_ = Bunch(**{n: fit.model for n, fit in fits.items()})
         self.estimators_ = list(self.named_estimators_.values())
+        self.shortened_ = {}
         y, levels, weight = held_out.y, self.quantiles_, held_out.sample_weight
         self.oof_scores_ = {
             name: Forecasts(y, fit.forecasts, levels, weight).loss()
@@ -296,8 +362,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         return matrix[:, : shape[0] * shape[1]].reshape(-1, *shape)
 
     def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
-        parts = [*self.estimators_, self.aggregator_]
-        in_threads = all(traits_of(p).prefers_threads for p in parts)
+        in_threads = prefer_threads([*self.estimators_, self.aggregator_])
         predictor = super()._predictor(X, levels, finite)
         return predictor._replace(n_threads=self.n_jobs if in_threads else None)
 
@@ -357,6 +422,7 @@ def fit_without_each_fold(
     return stacks
 
 
+@deadline.until(math.inf)  # As a member of another, a stack is given fewer rows.
 def _fit_stacks(
     stacks: list[StackingQuantileRegressor],
     data: Data,
@@ -367,18 +433,16 @@ def _fit_stacks(
 ) -> list[Forecasts]:
     """Fit like stacks, each by its plan, and return their out-of-fold forecasts."""
     first = stacks[0]
-    members, aggregator = first._configured_parts()
-    for name, model in (members | {"aggregator": aggregator}).items():
-        with name_errors(name):
-            check_metadata(model, data)
-    members = {name: ready_to_fit(m, rng, n_jobs) for name, m in members.items()}
-    plans = [_sampled(plan, first.max_oof_rows, rng) for plan in plans]
-    fits = cached_cross_fit(
+    members, aggregator = first._ready_parts(data, rng, n_jobs)
+    plans = [
+        plan.within(plan.rows, rng.permutation(plan.predicted)[: first.max_oof_rows])
+        for plan in plans
+    ]
+    fits = call_cached(
         first.memory,
+        cross_fit,
         members,
-        data,
-        plans,
-        first.quantiles_,
+        *(data, plans, first.quantiles_),
         n_jobs=n_jobs,
         verbose=verbose,
     )
@@ -404,13 +468,6 @@ def _fit_stacks(
         stack._check_result(rows, held_out)
         for stack, (_, rows), (_, held_out) in zip(stacks, tasks, results, strict=True)
     ]
-
-
-def _sampled(plan: Plan, n_rows: int | None, rng: np.random.Generator) -> Plan:
-    """Keep a random sample of the rows that a plan predicts."""
-    kept = rng.permutation(plan.predicted)[:n_rows]
-    folds = [(train, test[np.isin(test, kept)]) for train, test in plan.folds]
-    return plan._replace(folds=[fold for fold in folds if len(fold[1])])
 
 
 def _fit_aggregator(aggregator: Estimator, data: Data) -> tuple[Estimator, Forecasts]:

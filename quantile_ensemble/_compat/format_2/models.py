@@ -36,6 +36,7 @@ def upgrade(state: State) -> None:
     if "aggregator_" in state:
         state["_correction_"] = Correction(None, state["quantiles_"])
         state.update(selected_="aggregator", recalibrated_=False, _reports_=None)
+        state["shortened_"] = {}
     if "module_" in state:
         from skorch.history import History
 
