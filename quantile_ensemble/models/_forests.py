@@ -43,7 +43,7 @@ from quantile_ensemble.models._packing import pack_forest, unpack_forest
 # Out-of-fold forecasts come from forests of this share of the trees.
 _FOLD_SHARE = 0.3
 _MAX_DRAFT_TREES = 15
-_MIN_TREES = 10  # However short the time is.
+_MIN_TREES = 4  # However short the time is.
 _MIN_ROWS_FOR_TAILS = 200
 # Leaves of one row can cover very little, which fewer rows may fail to reveal.
 _MIN_ROWS_FOR_SINGLE_LEAVES = 200
@@ -126,7 +126,7 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             _grow(clone(self.forest_).set_params(n_estimators=2), data, columns)
             n_forests = 1 + _FOLD_SHARE * (len(data.folds) - 1 if data.folds else 1)
             each = n_forests * (deadline.now() - started) / 2 + 1e-9
-            affordable = _MIN_TREES + deadline.seconds_left() / each
+            affordable = deadline.seconds_left() / each
         if affordable < planned:
             self.forest_.set_params(n_estimators=max(int(affordable), _MIN_TREES))
             deadline.note_shortened()

@@ -33,7 +33,8 @@ class Plan(NamedTuple):
     @property
     def predicted(self) -> Rows:
         """The rows that some fold predicts, in order."""
-        return np.unique(np.concatenate([test for _, test in self.folds]))
+        tests = np.concatenate([test for _, test in self.folds])
+        return np.flatnonzero(np.bincount(tests))
 
     def within(self, rows: Rows, predicted: Rows) -> "Plan":
         """Keep only some of the rows to learn from, and of those to predict."""
@@ -178,7 +179,7 @@ def _key(train: Rows) -> bytes:
 
 def _partition(plan: Plan) -> list[Split] | None:
     """Return a plan's folds as positions in its rows, if each row is left out once."""
-    left_out = [np.setdiff1d(plan.rows, train) for train, _ in plan.folds]
+    left_out = [plan.rows[~np.isin(plan.rows, train)] for train, _ in plan.folds]
     if not np.array_equal(np.sort(np.concatenate(left_out)), plan.rows):
         return None
     return [

@@ -36,7 +36,7 @@ _MIN_CLAIM_SHARE = 0.25  # With less of its claim left, a member does not start.
 _FIRST_ROWS, _MIN_GROWTH, _MAX_GROWTH = 1000, 1.3, 8
 # The share of its time that a fit is planned to take. One that watches the clock is
 # timed at its shortest, and needs the rest for its loops.
-_PLANNED, _PLANNED_IF_SHORTENED = 0.8, 0.6
+_PLANNED, _PLANNED_IF_SHORTENED = 0.8, 0.3
 _MAX_POWER = 3  # Of the rows, like which the time of a fit can grow.
 _FORECASTS_PER_SECOND = 500
 # The aggregator learns from the rows that every member has forecast. So a member is
@@ -76,7 +76,8 @@ class Samples(NamedTuple):
         place[order] = np.linspace(0, 1, len(order))
         for side in (rows for fold in plan.folds for rows in fold):
             # However small a side of a fold is, every sample has some of it.
-            place[side[np.argsort(place[side])[:_MIN_ROWS_PER_SIDE]]] -= 1
+            n_first = min(len(side), _MIN_ROWS_PER_SIDE)
+            place[side[place[side].argpartition(n_first - 1)[:n_first]]] -= 1
         return cls(
             plan, place.argsort(), order[place[order].argsort()][:most_forecasts]
         )
@@ -244,8 +245,12 @@ def _fit_in_time(fit: Callable[[int], Any], n_rows: int) -> Attempt:
         is_settled = size == n_rows or (len(timed) > 1 and growth < _MAX_GROWTH)
         is_stuck = growth < _MIN_GROWTH and (size < n_rows or growth == 1)
         if last.is_shortened and (is_settled or is_stuck):
-            spare = left - seconds[best]
-            return attempt(size, spare) if spare > 0 else last
+            # Part of its work comes after the loops.
+            return (
+                attempt(size, left - seconds[best] / 2)
+                if left > seconds[best]
+                else last
+            )
         if is_stuck:
             return last
         if last.is_shortened:  # It is only a timing, so it must leave most of the time.

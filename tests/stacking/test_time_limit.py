@@ -154,7 +154,7 @@ def test_a_net_runs_its_whole_schedule_in_fewer_steps(ticking):
 )
 def test_trees_are_fewer(ticking, member, length):
     stack = stack_of(member, time_limit=0.6).fit(X[:300], y[:300])
-    assert 10 <= length(stack.estimators_[0]) < 70
+    assert 4 < length(stack.estimators_[0]) < 70
     assert stack.shortened_ == {"m0": "fewer steps or trees"}
 
 
