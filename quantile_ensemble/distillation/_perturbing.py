@@ -10,6 +10,8 @@ from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows, Table
 
 _N_NEIGHBORS = 10
+# A column with no more distinct values than this is not moved off them.
+_MAX_CODES = 20
 # The search for neighbours takes the square of this.
 _MAX_DONORS = 10_000
 
@@ -19,32 +21,65 @@ def perturb(
 ) -> TypedTable:
     """Copy some rows, with about half of each one's cells taken from a neighbour.
 
-    This is MUNGE (Buciluǎ et al., 2006) without its noise, so it suits any column.
+    This is MUNGE (Buciluǎ et al., 2006), which suits any kind of column. In half of the
+    rows, the measurements then move towards another neighbour's, since a teacher
+    can be too sure of the very values that it was fitted on.
     """
-    donors = _draw_neighbors(features, rows, rng)
+    donors, others = _draw_neighbors(features, rows, rng)
     is_swapped = rng.random((len(rows), X.shape[1])) < 0.5
+    is_measured = _is_measured(X)
     if X.schema.clock:  # A day of one month may not exist in another.
         is_swapped[:, X.schema.clock.columns] = False
-    raw = _take_cells(X.raw, np.where(is_swapped, donors[:, None], rows[:, None]))
+        is_measured[X.schema.clock.columns] = False
+    sources = np.where(is_swapped, donors[:, None], rows[:, None])
+    steps = rng.uniform(0, 0.5, sources.shape) * (rng.random((len(rows), 1)) < 0.5)
+    raw = _mix(X.raw, sources, others, steps * is_measured)
     # Any cell that cannot be read has been reported already.
     return TypedTable(X.schema, raw, None, X.schema.read(raw, []))
 
 
 def _draw_neighbors(features: FloatArray, rows: Rows, rng: np.random.Generator) -> Rows:
-    """Draw one of the nearest other rows for each of some rows."""
+    """Draw one of the nearest other rows for each of some rows, twice."""
     pool = rng.permutation(len(features))[:_MAX_DONORS]
     search = NearestNeighbors(n_neighbors=min(_N_NEIGHBORS + 1, len(pool)))
     distinct, position = np.unique(rows, return_inverse=True)
     near = search.fit(features[pool]).kneighbors(features[distinct])[1]
-    return pool[near[position, rng.integers(1, near.shape[1], len(rows))]]
+    near = near[:, 1:] if len(pool) > 1 else near  # The nearest is the row itself.
+    return pool[near[position, rng.integers(near.shape[1], size=(2, len(rows)))]]
 
 
-def _take_cells(X: Table, rows: Rows) -> Table:
-    """Return a table whose cell (i, j) is that of ``rows[i, j]`` in column j."""
-    if (frame := as_frame(X)) is None:
-        cells = np.take_along_axis(densify(X), rows, axis=0)
-        return type(X)(cells) if issparse(X) else cells
-    columns = (
-        nw.maybe_reset_index(frame[own, j : j + 1]) for j, own in enumerate(rows.T)
+def _is_measured(X: TypedTable) -> np.ndarray:
+    """Mark the columns of many numbers with fractions. Whole ones may be codes."""
+    return np.array(
+        [
+            reader.kind == "number" and len(np.unique(v[v % 1 > 0])) > _MAX_CODES
+            for reader, v in zip(X.schema.readers, X.values.T, strict=True)
+        ]
     )
+
+
+def _mix(X: Table, sources: Rows, others: Rows, steps: FloatArray) -> Table:
+    """Take cell (i, j) from row ``sources[i, j]``, and move floats to ``others``."""
+    if (frame := as_frame(X)) is None:
+        table = densify(X)
+        cells = np.take_along_axis(table, sources, axis=0)
+        if cells.dtype.kind == "f":
+            cells = _move(cells, table[others], steps)
+        return type(X)(cells) if issparse(X) else cells
+    columns = []
+    for column, rows, step in zip(
+        frame.iter_columns(), sources.T, steps.T, strict=True
+    ):
+        cells = nw.maybe_reset_index(column[rows])
+        if column.dtype.is_float() and step.any():
+            values = column.to_numpy()
+            moved = _move(values[rows], values[others], step)
+            cells = cells.scatter(
+                changed := np.flatnonzero(~np.isnan(moved)), moved[changed]
+            )
+        columns.append(cells.to_frame())
     return nw.concat(columns, how="horizontal").to_native()
+
+
+def _move(values: FloatArray, towards: FloatArray, steps: FloatArray) -> FloatArray:
+    return (values + np.nan_to_num(steps * (towards - values))).astype(values.dtype)
