@@ -18,6 +18,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import quantile_ensemble as qe
+from benchmarks import distillation
 from benchmarks.calibration import check_distribution, failures, find_faults
 from benchmarks.datasets import Split
 from benchmarks.measure import LEVELS
@@ -58,7 +59,7 @@ def simple_forecasts(data: Split) -> Iterator[np.ndarray]:
     yield forest.fit(X, y).predict(new, LEVELS.tolist())
 
 
-def run_table(name: str) -> dict[str, Any]:
+def run_table(name: str, distil: bool = False) -> dict[str, Any]:
     """Fit the default stack on one table, and check it on held-out rows."""
     X, y, new, truth = data = load(name)
     with warnings.catch_warnings(record=True) as caught:
@@ -74,6 +75,7 @@ def run_table(name: str) -> dict[str, Any]:
         "inaccurate": loss > 1.1,
         "warnings": sorted({str(each.message) for each in caught}),
         **check_distribution(distribution, truth, y),
+        **({"distilled": distillation.distil(stack, data)[1]} if distil else {}),
     }
 
 
@@ -83,12 +85,21 @@ def main() -> None:
     parser.add_argument("tables", type=Path, help="lines of package/table:target")
     parser.add_argument("--n-jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=Path("results"))
+    parser.add_argument("--distil", action="store_true", help="distil each stack too")
     args = parser.parse_args()
     store = ResultStore(args.output / f"{args.tables.stem}.jsonl")
-    names = [n for n in args.tables.read_text().split() if not store.has(table=n)]
+    nets = distillation.open_store(args.output)
+    names = [
+        name
+        for name in args.tables.read_text().split()
+        if not store.has(table=name) or (args.distil and not nets.has(table=name))
+    ]
     parallel = Parallel(args.n_jobs, return_as="generator_unordered")
-    for result in parallel(map(delayed(run_table), names)):
-        store.add(**result)
+    for result in parallel(delayed(run_table)(name, args.distil) for name in names):
+        if distilled := result.pop("distilled", None):
+            nets.add(suite=args.tables.stem, table=result["table"], **distilled)
+        if not store.has(table=result["table"]):
+            store.add(**result)
     results = store.frame().set_index("table").sort_index()
     print_table("Tables with a fault", failures(results), ".2f")
     summary = {
@@ -101,6 +112,8 @@ def main() -> None:
     }
     table = pd.Series(summary, name="default stack").to_frame()
     print_table("Summary", table, ".3g", args.output / f"{args.tables.stem}.csv")
+    if args.distil:
+        distillation.report(nets, args.output)
 
 
 if __name__ == "__main__":

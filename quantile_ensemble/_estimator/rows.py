@@ -80,9 +80,10 @@ def check_rows(model: Estimator, X: Table) -> TypedTable:
             return X
         X = X.raw
     X = check_table(X)
-    validate_data(model, X, reset=False, skip_check_array=True)
-    # scikit-learn compares only names that are strings.
     fitted, given = model.schema_.names, column_names(X)
+    if given is None or given != fitted:
+        validate_data(model, X, reset=False, skip_check_array=True)
+    # scikit-learn compares only names that are strings.
     if fitted is not None and given is not None and fitted != given:
         raise ValueError(
             f"X has the columns {list(given)}, but the model was fitted on "

@@ -82,6 +82,8 @@ def interval_levels(coverage: float) -> FloatArray:
 def distinct(levels: FloatArray) -> tuple[FloatArray, Rows]:
     """Return the distinct levels in order, and each given one's place among them."""
     ordered = np.sort(levels)
+    if (levels[1:] - levels[:-1] > TOLERANCE).all():
+        return ordered, np.arange(len(levels))
     grid = ordered[np.diff(ordered, prepend=-1) > TOLERANCE]
     return grid, nearest(grid, levels)
 
@@ -121,8 +123,8 @@ def interpolate(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> FloatA
     """Carry quantiles of shape (n, m) from ``levels`` to the ``wanted`` levels."""
     if np.array_equal(levels, wanted):
         return q.copy()
-    result = q.take(nearest(levels, wanted), axis=1)
-    is_new = ~is_among(levels, wanted)
+    near = nearest(levels, wanted)
+    result, is_new = q.take(near, axis=1), np.abs(levels[near] - wanted) > TOLERANCE
     if is_new.any():
         require_distribution(levels)
         scores, at = ndtri(levels), wanted[is_new]

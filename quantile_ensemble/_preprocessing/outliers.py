@@ -156,7 +156,8 @@ class SegmentCompression:
     def _look_up(self, values: FloatArray, tables: list[FloatArray]) -> FloatArray:
         result = values.copy()
         for side, (given, wanted) in zip((-1, 1), tables, strict=True):
-            is_far = side * values > self.limit
+            if not (is_far := side * values > self.limit).any():
+                continue
             beyond = side * values[is_far] - self.limit
             slope = (wanted[-1] - wanted[-2]) / (given[-1] - given[-2])
             past_end = slope * np.maximum(beyond - given[-1], 0)

@@ -14,7 +14,12 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from quantile_ensemble._tables.containers import EXACT_INTEGERS, as_frame, densify
+from quantile_ensemble._tables.containers import (
+    EXACT_INTEGERS,
+    as_frame,
+    densify,
+    is_pandas,
+)
 from quantile_ensemble._typing import FloatArray, Rows, Table
 
 MARKERS = frozenset(
@@ -129,6 +134,11 @@ def column_title(name: Any) -> str:
 
 def columns_of(X: Table) -> Iterator[Cells]:
     """Yield the columns of a checked table."""
+    if is_pandas(X) and all(
+        isinstance(dtype, np.dtype) and dtype.kind in "biufO" for dtype in X.dtypes
+    ):
+        yield from (Cells(name, column.to_numpy()) for name, column in X.items())
+        return
     frame = as_frame(X)
     if frame is None:
         for position, values in enumerate(densify(X).T):

@@ -16,12 +16,21 @@ EXACT_INTEGERS = 2**53
 
 def as_frame(X: Table) -> Any:
     """Return narwhals' view of a data frame, and None for any other table."""
+    if isinstance(X, np.ndarray):
+        return None
     frame = nw.from_native(X, eager_only=True, pass_through=True)
     return frame if isinstance(frame, nw.DataFrame) else None
 
 
+def is_pandas(X: Table) -> bool:
+    """Tell whether to bypass narwhals, which takes longer than a net for one row."""
+    return nw.dependencies.is_pandas_dataframe(X)
+
+
 def check_table(X: Any) -> Table:
     """Return a data frame as it is, and anything else as a 2-D array or CSR matrix."""
+    if is_pandas(X) and all(X.shape) and X.columns.is_unique:
+        return X
     if (frame := as_frame(X)) is not None:
         if 0 in X.shape:
             raise ValueError(
@@ -62,7 +71,7 @@ def _without_views(table: Any) -> Table:
 
 def column_names(X: Table) -> tuple[Any, ...] | None:
     """Return the names of a frame's columns, of whatever type."""
-    frame = as_frame(X)
+    frame = X if is_pandas(X) else as_frame(X)
     return None if frame is None else tuple(frame.columns)
 
 

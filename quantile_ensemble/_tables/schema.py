@@ -8,7 +8,7 @@ from scipy.sparse import issparse
 
 from quantile_ensemble._tables.cells import Cells, columns_of
 from quantile_ensemble._tables.clock import Clock
-from quantile_ensemble._tables.containers import as_numbers, column_names
+from quantile_ensemble._tables.containers import as_numbers, column_names, is_pandas
 from quantile_ensemble._tables.kinds import guess_column
 from quantile_ensemble._tables.kinds.base import ColumnKind, Empty
 from quantile_ensemble._tables.kinds.categories import Categories
@@ -44,8 +44,10 @@ class Schema:
             isinstance(reader, Numbers) and not (reader.origin or reader.unit)
             for reader in self.readers
         )
-        if is_plain and (values := as_numbers(X)) is not None:
-            return values
+        if is_plain:
+            values = as_numbers(X.to_numpy() if is_pandas(X) else X)
+            if values is not None:
+                return values
         pairs = zip(self.readers, columns_of(X), strict=True)
         return np.column_stack(
             [reader.read(cells, warnings) for reader, cells in pairs]

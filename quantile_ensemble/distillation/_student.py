@@ -42,7 +42,6 @@ from quantile_ensemble.models._net_parameters import (
     make_mlp,
 )
 from quantile_ensemble.models._trainer import Task, Trainer
-from quantile_ensemble.nn._evaluation import evaluate
 from quantile_ensemble.nn._student import ExpectedPinballLoss, StudentNetwork
 
 _LOWER = np.r_[0.001, 0.005, 0.01, 0.02, 0.04, 0.07, np.arange(2, 10) / 20]
@@ -246,7 +245,7 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
 
     def _run(self, module: Any, features: FloatArray, levels: FloatArray) -> FloatArray:
         # Sorting, a rising map and interpolation all keep the outputs monotone in X.
-        q = evaluate(module, self._inputs_.transform(features), self.width)
+        q = module.predict(**self._inputs_.transform(features))
         return interpolate(self._target_.invert(np.sort(q)), _ANCHORS, levels)
 
     def __getstate__(self) -> dict[str, Any]:

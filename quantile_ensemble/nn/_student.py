@@ -1,8 +1,12 @@
 """The net that learns from a teacher's distributions, and its loss."""
 
+from collections.abc import Callable
 from itertools import pairwise
+from typing import Any
 
+import numpy as np
 import torch
+from scipy.special import expit
 from torch import Tensor, nn
 
 from quantile_ensemble._typing import FloatArray
@@ -14,8 +18,7 @@ class IncreasingLinear(Linear):
     """An affine map that never falls as an input rises."""
 
     def forward(self, x: Tensor) -> Tensor:
-        # Weights of one sign do not cancel, so they must be smaller than usual.
-        weight = self.weight.abs() / self.weight.shape[1] ** 0.5
+        weight = _positive(self.weight)
         return torch.baddbmm(self.bias, x.expand(len(weight), -1, -1), weight)
 
 
@@ -59,6 +62,45 @@ class StudentNetwork(QuantileNetwork):
         hidden = self.mlp(x)
         q = self.head(hidden)
         return q if rising is None else q + self.increasing(rising, hidden)
+
+    def predict(self, x: FloatArray, rising: FloatArray | None = None) -> FloatArray:
+        """Average a fitted net's copies in NumPy, as torch is slow for a single row."""
+        activation = _ACTIVATIONS[type(self.mlp.activation)]
+        for layer in self.mlp.layers:
+            x = activation(_affine(layer, x))
+        q = _affine(self.head, x)
+        if rising is not None:
+            *layers, last = self.increasing.layers
+            for layer, shift in zip(layers, self.increasing.shifts, strict=True):
+                convex, concave = np.split(
+                    _affine(layer, rising) + _affine(shift, x), 2, -1
+                )
+                rising = np.concatenate([_elu(convex), -_elu(-concave)], -1)
+            q += _affine(last, rising)
+        return q.sum(axis=0) / len(q)
+
+
+def _affine(layer: Any, x: FloatArray) -> FloatArray:
+    weight = layer.weight.numpy()
+    if isinstance(layer, IncreasingLinear):
+        weight = _positive(weight)
+    return x @ weight + layer.bias.numpy()
+
+
+def _positive(weight: Any) -> Any:
+    # Weights of one sign do not cancel, so they must be smaller than usual.
+    return abs(weight) / weight.shape[1] ** 0.5
+
+
+def _elu(x: FloatArray) -> FloatArray:
+    return np.maximum(x, 0) + np.expm1(np.minimum(x, 0))
+
+
+_ACTIVATIONS: dict[type, Callable[[FloatArray], FloatArray]] = {
+    nn.ELU: _elu,
+    nn.ReLU: lambda x: np.maximum(x, 0),
+    nn.SiLU: lambda x: x * expit(x),
+}
 
 
 class ExpectedPinballLoss(nn.Module):

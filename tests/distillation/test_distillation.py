@@ -19,6 +19,7 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 import quantile_ensemble as qe
 from quantile_ensemble._maths.forecasts import pinball
 from quantile_ensemble.metrics import coverage, pinball_loss
+from quantile_ensemble.nn._evaluation import evaluate
 from quantile_ensemble.nn._student import ExpectedPinballLoss
 from tests.estimator import test_bad_input
 from tests.helpers import (
@@ -78,6 +79,16 @@ def test_the_loss_is_the_mean_pinball_loss_over_the_teachers_values():
         ExpectedPinballLoss(level, shares)(*tensors),
         pinball(values, q[:, None], level)[..., 0] @ shares,
         rtol=1e-4,
+    )
+
+
+@pytest.mark.parametrize("activation", ["silu", "relu", "elu"])
+def test_the_net_predicts_in_numpy_what_it_learned_in_torch(activation):
+    model = student(NormalModel(), activation=activation, n_copies=2, n_layers=2)
+    model.set_params(monotonic_cst=[1, 0, -1], validation_fraction=None).fit(X, y)
+    inputs = model._inputs_.transform(X)
+    assert_allclose(
+        model.module_.predict(**inputs), evaluate(model.module_, inputs, 1), atol=1e-12
     )
 
 

@@ -107,7 +107,8 @@ def test_training_stays_on_its_device_and_prediction_on_the_cpu(model):
     assert "meta" in training.devices
     for backend in ("CUDA", "MPS"):
         assert not [op for op in training.on_device if not has_kernel(op, backend)]
-    assert predicting.devices == {"cpu"}
+    in_numpy = isinstance(model, qe.DistilledQuantileRegressor)
+    assert predicting.devices == (set() if in_numpy else {"cpu"})
 
 
 def test_a_device_is_looked_for_only_where_the_model_trains():
