@@ -12,6 +12,7 @@ from quantile_ensemble._maths.levels import (
     add_levels,
     check_grid,
     interpolate,
+    nearest,
 )
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._splits import holdouts
@@ -27,6 +28,7 @@ LEVELS = add_levels(check_grid(None), FAR_LEVELS)
 PROBABILITIES = np.diff(np.r_[0, (LEVELS[1:] + LEVELS[:-1]) / 2, 1])
 _MAX_REAL_ROWS = 100_000
 _MAX_EXAM_ROWS, _MAX_VALIDATION_ROWS = 5000, 1000
+_MAX_DRAWS, _DRAWS_PER_ROW = 25_000, 20
 
 
 class Exam(NamedTuple):
@@ -34,8 +36,14 @@ class Exam(NamedTuple):
 
     X: TypedTable
     q: FloatArray  # The teacher's, at LEVELS.
-    y: FloatArray  # Drawn from those.
     weight: FloatArray
+
+    def beside_draws(
+        self, q: FloatArray, levels: FloatArray, rng: np.random.Generator
+    ) -> Forecasts:
+        """Set some quantiles of these rows beside targets that the teacher draws."""
+        rows = np.arange(len(q)).repeat(min(_MAX_DRAWS // len(q), _DRAWS_PER_ROW))
+        return Forecasts(_draw(self.q, rows, rng), q[rows], levels, self.weight[rows])
 
     def excess_loss(self, q: FloatArray, levels: FloatArray) -> float:
         """Return by what share some quantiles' expected loss exceeds the teacher's."""
@@ -90,7 +98,7 @@ class Lessons(NamedTuple):
         features = encoder.transform(data.X)
         perturbed = perturb(data.X, features, origins, rng)
         q = _ask(teacher, perturbed)
-        y = q[np.arange(len(q)), rng.choice(len(LEVELS), len(q), p=PROBABILITIES)]
+        y = _draw(q, np.arange(len(q)), rng)
         weight = data.weight[origins]
         learned, exam = np.split(np.arange(len(origins)), [n_perturbed])
         if len(held_out):
@@ -101,12 +109,18 @@ class Lessons(NamedTuple):
             np.r_[data.y, y],
             np.r_[data.weight, weight],
             (np.r_[train, n_real + learned], held_out[:_MAX_VALIDATION_ROWS]),
-            Exam(perturbed.take(exam), q[exam], y[exam], weight[exam]),
+            Exam(perturbed.take(exam), q[exam], weight[exam]),
         )
 
 
 def _repeat(rows: Rows, size: int, rng: np.random.Generator) -> Rows:
     return np.resize(rng.permutation(rows), size)
+
+
+def _draw(q: FloatArray, rows: Rows, rng: np.random.Generator) -> FloatArray:
+    """Draw a target for each of some rows, at levels that are spread evenly."""
+    at = (rng.permutation(len(rows)) + 0.5) / len(rows)
+    return q[rows, nearest(LEVELS, at)]
 
 
 def _ask(teacher: Estimator, X: TypedTable) -> FloatArray:

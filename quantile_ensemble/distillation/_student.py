@@ -5,6 +5,7 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, Positive
@@ -61,6 +62,13 @@ def _automatic_settings(n_rows: int) -> dict[str, Any]:
         "max_steps": int(np.clip(60 * np.sqrt(n_rows), 2500, 10_000)),
         "validation_fraction": float(np.clip(500 / n_rows, 0.02, 0.1)),
     }
+
+
+def _has_time(model: Estimator) -> bool:
+    """Tell whether a model or any part of it, frozen or not, was given ``time``."""
+    inner = innermost(model)
+    parts = (p for p in inner.get_params().values() if isinstance(p, BaseEstimator))
+    return time_of(inner) is not None or any(map(_has_time, parts))
 
 
 @with_shared_parameters
@@ -131,7 +139,7 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
         super()._check_parameters()
         check_training(self)
         check_constraints(self.monotonic_cst)
-        if time_of(innermost(self._configured())) is not None:
+        if _has_time(self._configured()):
             raise ValueError(
                 "A model with time= cannot be distilled: the net would not continue "
                 "its trend or widen with the distance ahead, so its intervals would be "
@@ -149,7 +157,7 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
         marginal = self._fit_encodings(data, signs, rng)
         lessons = Lessons.of(teacher, data, self._encoder_, trainer.settings, rng)
         self._train(trainer, lessons, marginal, rng)
-        self._learn_shape(data, lessons.exam, bounds_of(teacher))
+        self._learn_shape(data, lessons.exam, bounds_of(teacher), rng)
         self._measure_loss(lessons.exam)
 
     def _fit_teacher(self, data: Data, rng: np.random.Generator) -> Estimator:
@@ -198,7 +206,13 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
     ) -> FloatArray:
         return self._run(module, features[rows], self.quantiles_)
 
-    def _learn_shape(self, data: Data, exam: Exam, bounds: tuple[float, float]) -> None:
+    def _learn_shape(
+        self,
+        data: Data,
+        exam: Exam,
+        bounds: tuple[float, float],
+        rng: np.random.Generator,
+    ) -> None:
         """Learn the point masses and the tails, from targets that the teacher drew.
 
         The real targets would understate the errors, as the teacher has seen them all.
@@ -208,7 +222,7 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
             _ANCHORS, np.unique(self.quantiles_.clip(*_ANCHORS[[0, -1]]))
         )
         q = self._predict_levels(exam.X, levels).clip(*bounds)
-        seen = Forecasts(exam.y, q, levels, exam.weight)
+        seen = exam.beside_draws(q, levels, rng)
         self._postprocessor_ = Postprocessor.fit(
             data, levels, self.bounds, self._traits(), seen, None
         ).within(bounds)

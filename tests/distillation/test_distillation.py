@@ -177,6 +177,6 @@ def test_a_teacher_with_time_is_refused():
         [("line", BayesianRidge())], qe.MedianAggregator(), time=1, cv=2
     )
     fitted = FrozenEstimator(clone(stack).fit(X, y))
-    for teacher in (stack, make_pipeline(stack), qe.SplitCQR(stack), fitted):
+    for teacher in (stack, make_pipeline(stack), fitted, qe.SplitCQR(fitted)):
         with pytest.raises(ValueError, match="time= cannot be distilled"):
             student(teacher).fit(X, y)
