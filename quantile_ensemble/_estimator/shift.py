@@ -28,7 +28,14 @@ _MISSING, _BELOW, _ABOVE, _FAR_BELOW, _FAR_ABOVE = range(5)
 _EVIDENCE = 13
 # A shift must also matter: this many times the odds in training, and this much more.
 _MIN_FACTOR, _MIN_SHARE = 2, 0.01
-_UPPER_LIMITS = {"number": number_limits, "time": number_limits, "date": date_limits}
+_UPPER_LIMITS = {
+    "number": number_limits,
+    "time": number_limits,
+    "vector": number_limits,
+    "date": date_limits,
+}
+# With more than this share of new texts in fit, a model has been validated on new ones.
+_MAX_NEW_TEXTS = 0.5
 _MAX_NAMED_COLUMNS = 5
 # Under ``time=``, how far ahead is too far, in units of the history.
 _FAR_AHEAD = 2 * VALIDATED_DISTANCE
@@ -46,10 +53,19 @@ _ADVICE = {
         "To forecast later dates, use StackingQuantileRegressor(time=...), and make "
         "any other date a difference from that one. Or fit on rows that cover them."
     ),
+    "text": "If new texts are expected, pass the column as `groups` to fit.",
+    "vector": "Make the vectors as in fit, with the same encoder and scaling.",
     "earlier": "Fit on rows that cover those times.",
     "time": (
         "Fit again on more recent rows, or follow the outcomes with QuantileTracker."
     ),
+}
+_ADVICE_UNDER_TIME = {
+    "number": (
+        "Check the units, or fit on rows that cover the new range. If the column grows "
+        "with the time, drop it or make it a difference."
+    ),
+    "date": "Make that date a difference from the time, such as a number of days.",
 }
 
 
@@ -63,57 +79,56 @@ class TrainingSummary:
     n_rows: int
     # What a row counts for: less than 1 if its whole group shares its value.
     row_weights: FloatArray
+    checked: list[int]
+    # The column of each entry in the arrays above. A vector has one for each element.
+    sources: Rows
 
     @classmethod
     def of(cls, data: Data, traits: Traits) -> Self | None:
         """Summarize the training rows, unless there is nothing to check later."""
-        schema, values = data.X.schema, data.X.parsed
-        if values is None:  # A sparse table that only other people's models read.
+        if data.X.parsed is None:  # A sparse table that only foreign models read.
             return None
-        values, (n_rows, n_columns) = data.X.timed_values, values.shape
-        limits = np.tile([[-np.inf], [np.inf]], (2, n_columns))
-        shares, row_weights = np.ones((3, n_columns)), np.ones(n_columns)
+        schema, checked = data.X.schema, _checked_columns(data.X.schema, traits)
+        values, sources = _cells(data.X, checked)
+        n_rows, width = values.shape
+        limits = np.tile([[-np.inf], [np.inf]], (2, width))
+        shares, row_weights = np.ones((3, width)), np.ones(width)
         labels = np.arange(n_rows) if data.groups is None else data.groups
         _, first, groups = np.unique(labels, return_index=True, return_inverse=True)
 
-        for position in _checked_columns(schema, traits):
-            reader, column = schema.readers[position], values[:, position]
+        for i in np.flatnonzero(np.isin(sources, checked)):
+            reader, column = schema.readers[sources[i]], values[:, i]
+            role = _role(schema, sources[i])
             if data.groups is not None and column.tolist() == data.groups.tolist():
                 continue  # New groups are expected, and so are their numbers.
-            shares[_MISSING, position] = np.isnan(column).mean()
+            shares[_MISSING, i] = np.isnan(column).mean()
             if np.array_equal(column, column[first[groups]], equal_nan=True):
-                row_weights[position] = len(first) / n_rows
+                row_weights[i] = len(first) / n_rows
             finite = column[np.isfinite(column)]
-            if schema.clock and position == schema.clock.column:
-                first_time, last, span = column.min(), column.max(), history(column)
-                end = last + _FAR_AHEAD * span
-                limits[:, position] = (
-                    first_time,
-                    end,
-                    first_time - span,
-                    end + span / 1e6,
-                )
-                shares[_BELOW, position] = 0
+            if role == "clock":
+                limits[:, i], shares[_BELOW, i] = _clock_limits(column), 0
             elif isinstance(reader, Categories):
-                limits[1, position] = len(reader.categories) - 0.5
-                shares[_ABOVE, position] = _share_of_new(reader, column, groups)
-            elif reader.kind in _UPPER_LIMITS and traits.checks_ranges and len(finite):
-                low, high = both_limits(_UPPER_LIMITS[reader.kind], finite)
-                limits[:, position] = low.near, high.near, low.far, high.far
-                shares[_BELOW, position] = np.mean(column < low.near)
-                shares[_ABOVE, position] = np.mean(column > high.near)
-        return cls(limits, shares, n_rows, row_weights) if shares.min() < 1 else None
+                share = _share_of_new(reader, column, groups)
+                if role != "text" or share < _MAX_NEW_TEXTS:
+                    limits[1, i] = len(reader.categories) - 0.5
+                    shares[_ABOVE, i] = share
+            elif role in _UPPER_LIMITS and traits.checks_ranges and len(finite):
+                low, high = both_limits(_UPPER_LIMITS[role], finite)
+                limits[:, i] = low.near, high.near, low.far, high.far
+                shares[_BELOW, i] = np.mean(column < low.near)
+                shares[_ABOVE, i] = np.mean(column > high.near)
+        if shares.min() == 1:
+            return None
+        return cls(limits, shares, n_rows, row_weights, checked, sources)
 
     def count(self, X: TypedTable) -> FloatArray:
         """Count each column's unusual cells in a chunk that was just predicted.
 
         A cell past a far limit also counts by its distance, as 1 at that limit.
         """
-        values = self._read(X) if X.parsed is None else X.parsed
-        if X.schema.clock:
-            values = X.schema.clock.put_times(values)
+        values = self._read(X) if X.parsed is None else _cells(X, self.checked)[0]
         low, high = self.limits[:2]
-        counts = np.zeros((5, X.shape[1]))
+        counts = np.zeros((5, len(low)))
         odd = np.flatnonzero(~((low <= values) & (values <= high)).all(axis=0))
         if len(odd):
             values, limits = values[:, odd], self.limits[:, None, odd]
@@ -138,18 +153,52 @@ class TrainingSummary:
             is_shifted &= self.row_weights * evidence > _EVIDENCE
         # Among many times the training rows, a few outliers are to be expected.
         is_shifted[_BELOW:] |= counts[_FAR_BELOW:] > X.shape[0] / self.n_rows
-        return _message(X.schema, is_shifted, shares) if is_shifted.any() else None
+        if not is_shifted.any():
+            return None
+        by_column = np.zeros((X.shape[1], len(shares)))
+        np.maximum.at(by_column, self.sources, (shares * is_shifted).T)
+        return _message(X.schema, by_column.T)
 
     def _read(self, X: TypedTable) -> FloatArray:
         """Read the checked columns of rows that the model took as they were given."""
-        is_read = self.shares.min(axis=0) < 1
-        is_read[X.schema.clock.columns if X.schema.clock else []] = True
-        pairs = zip(X.schema.readers, is_read, strict=True)
-        readers = tuple(reader if checked else Empty() for reader, checked in pairs)
+        needed = {*self.sources[self.shares.min(axis=0) < 1]}
+        needed.update(X.schema.clock.columns if X.schema.clock else [])
+        readers = [
+            reader if position in needed or reader.kind == "vector" else Empty()
+            for position, reader in enumerate(X.schema.readers)
+        ]
+        schema = replace(X.schema, readers=tuple(readers))
         try:
-            return replace(X.schema, readers=readers).read(X.raw, [])
+            table = TypedTable(schema, X.raw, parsed=schema.read(X.raw, []))
+            return _cells(table, self.checked)[0]
         except Exception:  # The model could use these cells, so they are no error.
-            return np.empty((0, X.shape[1]))
+            return np.empty((0, len(self.sources)))
+
+
+def _cells(X: TypedTable, checked: list[int]) -> tuple[FloatArray, Rows]:
+    """Return the numbers to check, and the column that each comes from.
+
+    A vector's first element stands in its place, and the others follow the last column.
+    """
+    values, sources = X.timed_or_missing, np.arange(X.shape[1])
+    for position in [p for p in checked if X.schema.readers[p].kind == "vector"]:
+        elements = X.blocks[position]
+        values = np.hstack([values, elements[:, 1:]])
+        values[:, position] = elements[:, 0]
+        sources = np.r_[sources, np.full(elements.shape[1] - 1, position)]
+    return values, sources
+
+
+def _role(schema: Schema, position: int) -> str:
+    """Return "clock" for the column that stands for the time, and else its kind."""
+    is_clock = schema.clock and position == schema.clock.column
+    return "clock" if is_clock else schema.readers[position].kind
+
+
+def _clock_limits(times: FloatArray) -> tuple[float, ...]:
+    span = history(times)
+    end = times.max() + _FAR_AHEAD * span
+    return times.min(), end, times.min() - span, end + span / 1e6
 
 
 def _checked_columns(schema: Schema, traits: Traits) -> list[int]:
@@ -191,19 +240,21 @@ def _log_likelihood_ratio(a: FloatArray, n: int, b: FloatArray, m: int) -> Float
     return n * divergence(a) + m * divergence(b)
 
 
-def _message(schema: Schema, is_shifted: np.ndarray, shares: FloatArray) -> str:
+def _message(schema: Schema, shares: FloatArray) -> str:
+    """Word the shares of unusual cells, which are zero where nothing has shifted."""
     # It quotes no cell, so that Python shows it once for a loop over single rows.
-    columns = np.flatnonzero(is_shifted.any(axis=0))
-    columns = columns[np.argsort(-(shares * is_shifted).sum(0)[columns], kind="stable")]
+    columns = np.flatnonzero(shares.any(axis=0))
+    columns = columns[np.argsort(-shares.sum(axis=0)[columns], kind="stable")]
     findings, advice = [], {}
+    wording = _ADVICE | (_ADVICE_UNDER_TIME if schema.clock else {})
     for position in columns[:_MAX_NAMED_COLUMNS]:
-        for test in np.flatnonzero(is_shifted[:, position]).tolist():
+        for test in np.flatnonzero(shares[:, position]).tolist():
             topic, finding = _finding(schema, position, test)
             share = shares[test, position]
             rows = f"{share:.0%}" if share >= 0.01 else "under 1%"
             name = schema.columns[position]
             findings.append(f"Column {name!r} {finding} in {rows} of the rows.")
-            advice[topic] = _ADVICE[topic]
+            advice[topic] = wording[topic]
     if (n_more := len(columns) - _MAX_NAMED_COLUMNS) > 0:
         findings.append(f"{n_more} more of the columns shifted too.")
     problem = "X is unlike the training rows, so intervals may cover far too little."
@@ -212,10 +263,10 @@ def _message(schema: Schema, is_shifted: np.ndarray, shares: FloatArray) -> str:
 
 def _finding(schema: Schema, position: int, test: int) -> tuple[str, str]:
     """Return the topic of the advice, and what was seen."""
-    kind = schema.readers[position].kind
+    kind = _role(schema, position)
     if test == _MISSING:
         return "missing", "is missing more often than in fit,"
-    if schema.clock and position == schema.clock.column:
+    if kind == "clock":
         if test == _BELOW:
             return "earlier", "is the time, and is earlier than the first in fit"
         return "time", (
@@ -227,5 +278,8 @@ def _finding(schema: Schema, position: int, test: int) -> tuple[str, str]:
         return "date", f"is outside its range in fit, {side} date,"
     if kind in _UPPER_LIMITS:
         side = "above" if test == _ABOVE else "below"
-        return "number", f"is well {side} its range in fit"
+        topic = "vector" if kind == "vector" else "number"
+        return topic, f"is well {side} its range in fit"
+    if kind == "text":
+        return "text", "held mostly recurring texts in fit, but holds new ones"
     return "label", "holds new categories"

@@ -11,11 +11,13 @@ import numpy as np
 from quantile_ensemble._interop import libraries
 from quantile_ensemble._interop.wrappers import innermost
 from quantile_ensemble._preprocessing.encoding import TableEncoder
+from quantile_ensemble._tables.cells import column_title
 from quantile_ensemble._tables.containers import as_frame
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
+from quantile_ensemble._warnings import warn_user
 
 # scikit-learn's boosting takes no more.
 _MAX_CATEGORIES = 254
@@ -51,15 +53,22 @@ class ForeignView:
             for column, reader in enumerate(schema.readers)
             if isinstance(reader, Categories)
         }
-        for column in range(len(schema.readers)):
+        for column, reader in enumerate(schema.readers):
             if has_pandas and (column in as_text or schema.columns[column] in as_text):
                 self.forms[column] = "text"
             elif n_known := len(self.known.get(column, ())):
                 if has_pandas and libraries.takes_categories(final):
-                    if is_strict or n_known < _MAX_CATEGORIES:
+                    # A text is more than its category, so it is better encoded.
+                    if is_strict or (n_known < _MAX_CATEGORIES and not reader.width):
                         self.forms[column] = "category"
                 elif is_strict:
                     self.forms[column] = "code"
+            if is_strict and reader.width > 1:
+                warn_user(
+                    f"{column_title(schema.columns[column])} goes mostly unused: the "
+                    f"model's settings refer to columns, so a {reader.kind} cannot "
+                    "become several. Turn it into columns of numbers, or drop it."
+                )
 
         self.first: dict[int, int] = {}
         for position, output in enumerate(outputs):

@@ -8,6 +8,7 @@ import numpy as np
 
 from quantile_ensemble._preprocessing.calendar import CalendarEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale, drop_rounding_noise
+from quantile_ensemble._preprocessing.relevance import RelevanceTest
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
@@ -33,6 +34,9 @@ class TableEncoder:
 
     With ``standardize``, numbers are scaled and constant outputs are dropped. Without
     it, a complete table of numbers passes through unchanged.
+
+    A text's features are dropped unless they predict the target. Without
+    ``use_target``, that is all the target is used for.
 
     Under ``time=``, the calendar takes the place of the columns that tell the date.
     """
@@ -65,10 +69,8 @@ class TableEncoder:
                 for_trees=self.options.for_trees,
                 is_steady=data.is_steady,
             )
-        numbers = self._numbers(values)
-        self.medians = np.median(numbers, axis=0)
-        self.has_missing = is_partial = np.isnan(self.medians)
-        self.medians[is_partial] = np.nanmedian(numbers[:, is_partial], axis=0)
+        numbers = self._numbers(values, data.X.blocks)
+        self._fit_imputation(numbers)
 
         means = []
         if supervised := self._supervised():
@@ -80,6 +82,7 @@ class TableEncoder:
             self.scale = RobustScale(measures)
         encoded = self._assemble(measures, values)
         self.is_kept = (np.ptp(encoded, axis=0) > 0) | (not self.standardize)
+        self._drop_irrelevant(encoded, data)
         return self._select(encoded)
 
     def transform_for_split(
@@ -90,7 +93,7 @@ class TableEncoder:
         folds = [(train, np.arange(len(data)))]
         folds += [(train[rest], train[part]) for rest, part in inner]
         twins = [(column, copy.copy(encoder)) for column, encoder in self._supervised()]
-        return self._encode(data.X.timed_values, _fit_target_means(twins, data, folds))
+        return self._encode(data.X, _fit_target_means(twins, data, folds))
 
     @property
     def uses_target(self) -> bool:
@@ -99,21 +102,12 @@ class TableEncoder:
 
     def transform(self, X: TypedTable) -> FloatArray:
         """Encode new rows."""
-        values = X.timed_values
-        means = [e.target_means(values[:, column]) for column, e in self._supervised()]
-        return self._encode(values, means)
+        means = [e.target_means(X.values[:, c]) for c, e in self._supervised()]
+        return self._encode(X, means)
 
     def outputs(self) -> list[Output]:
         """Tell where each output column comes from."""
-        encoders = self.encoders.items()
-        numbers = [Output(c, name) for c, e in encoders for name in e.number_names]
-        partial = [numbers[i] for i in np.flatnonzero(self.has_missing)]
-        outputs = [
-            *numbers,
-            *(output._replace(prefix="missingindicator_") for output in partial),
-            *(Output(column, "_mean") for column, _ in self._supervised()),
-            *(Output(c, name) for c, e in encoders for name in e.indicator_names),
-        ]
+        outputs = self._all_outputs()
         return [outputs[i] for i in np.flatnonzero(self.is_kept)]
 
     def feature_names(self, input_names: Sequence[str]) -> list[str]:
@@ -126,15 +120,61 @@ class TableEncoder:
     def _supervised(self) -> list[tuple[int, ColumnEncoder]]:
         return [(c, e) for c, e in self.encoders.items() if e.uses_target]
 
-    def _encode(self, values: FloatArray, means: list[FloatArray]) -> FloatArray:
-        measures = np.column_stack([self._impute(self._numbers(values)), *means])
-        return self._select(self._assemble(measures, values))
+    def _all_outputs(self) -> list[Output]:
+        encoders, numbers = self.encoders.items(), self._number_outputs()
+        partial = [numbers[i] for i in np.flatnonzero(self.has_missing)]
+        return [
+            *numbers,
+            *(output._replace(prefix="missingindicator_") for output in partial),
+            *(Output(column, "_mean") for column, _ in self._supervised()),
+            *(Output(c, name) for c, e in encoders for name in e.indicator_names),
+        ]
 
-    def _numbers(self, values: FloatArray) -> FloatArray:
+    def _number_outputs(self) -> list[Output]:
+        encoders = self.encoders.items()
+        return [Output(c, name) for c, e in encoders for name in e.number_names]
+
+    def _fit_imputation(self, numbers: FloatArray) -> None:
+        self.medians = np.median(numbers, axis=0)
+        self.has_missing = np.isnan(self.medians)
+        outputs, seen = self._number_outputs(), set()
+        for i in np.flatnonzero(self.has_missing):
+            is_missing = np.isnan(numbers[:, i])
+            present = numbers[~is_missing, i]
+            self.medians[i] = np.median(present) if len(present) else 0
+            if self.encoders[outputs[i].column].shares_indicators:
+                pattern = outputs[i].column, is_missing.tobytes()
+                self.has_missing[i] = pattern not in seen
+                seen.add(pattern)
+
+    def _drop_irrelevant(self, encoded: FloatArray, data: Data) -> None:
+        """Drop the optional features that add nothing to the other columns."""
+        optional = [c for c, e in self.encoders.items() if e.has_optional_numbers]
+        if not optional:
+            return
+        sources = np.array([output.column for output in self._all_outputs()], int)
+        is_number = np.arange(len(sources)) < len(self.medians)
+        test = RelevanceTest(encoded[:, ~np.isin(sources, optional)], data)
+        for column in optional:
+            numbers, rest = (sources == column) & [is_number, ~is_number]
+            if test.passes(encoded[:, numbers]):
+                continue
+            self.is_kept[numbers] = False
+            if self.encoders[column].is_optional and not test.passes(encoded[:, rest]):
+                self.is_kept[rest] = False
+
+    def _encode(self, X: TypedTable, means: list[FloatArray]) -> FloatArray:
+        values = X.timed_values
+        numbers = self._impute(self._numbers(values, X.blocks))
+        return self._select(self._assemble(np.column_stack([numbers, *means]), values))
+
+    def _numbers(self, values: FloatArray, blocks: dict[int, FloatArray]) -> FloatArray:
         numeric = {c: e for c, e in self.encoders.items() if e.number_names}
         if all(type(encoder) is ColumnEncoder for encoder in numeric.values()):
             return values[:, list(numeric)]  # Much faster on a wide table.
-        return np.hstack([e.numbers(values[:, c]) for c, e in numeric.items()])
+        return np.hstack(
+            [e.numbers(blocks.get(c, values[:, c])) for c, e in numeric.items()]
+        )
 
     def _impute(self, numbers: FloatArray) -> FloatArray:
         is_missing = np.isnan(numbers)

@@ -19,6 +19,7 @@ from quantile_ensemble._tables.containers import (
     as_frame,
     densify,
     is_pandas,
+    take_columns,
 )
 from quantile_ensemble._typing import FloatArray, Rows, Table
 
@@ -147,6 +148,14 @@ def columns_of(X: Table) -> Iterator[Cells]:
     yield from map(cells_of, frame.iter_columns())
 
 
+def column_of(X: Table, position: int) -> Cells:
+    """Return one column of a checked table."""
+    (cells,) = columns_of(take_columns(X, slice(position, position + 1)))
+    if as_frame(X) is None:
+        cells.name, cells.title = position, column_title(position)
+    return cells
+
+
 def cells_of(series: Any) -> Cells:
     """Return the cells of a narwhals series."""
     is_categorical = isinstance(series.dtype, nw.Categorical | nw.Enum)
@@ -194,9 +203,11 @@ def _to_numpy(series: Any, is_categorical: bool) -> np.ndarray:
             values = np.full(len(series), None)
             values[~series.is_null().to_numpy()] = present.tolist()
             return values
+    if isinstance(series.dtype, nw.Struct):
+        return np.fromiter(series.to_list(), object)
     values = series.to_numpy()
-    # polars spreads an array or a struct over a second axis.
-    return values if values.ndim == 1 else np.fromiter(values.tolist(), object)
+    # polars spreads an array over a second axis.
+    return values if values.ndim == 1 else np.fromiter(values, object)
 
 
 def _as_number(cell: Any) -> float:

@@ -6,12 +6,13 @@ from typing import Any, Literal
 import numpy as np
 
 from quantile_ensemble._tables import vectors
-from quantile_ensemble._tables.cells import column_title
+from quantile_ensemble._tables.cells import column_of, column_title
 from quantile_ensemble._tables.containers import check_table, densify
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.duplicates import handle_duplicates
 from quantile_ensemble._tables.identifiers import are_plain_identifiers
 from quantile_ensemble._tables.kinds.categories import Categories
+from quantile_ensemble._tables.kinds.text import Text
 from quantile_ensemble._tables.schema import Schema, guess_schema
 from quantile_ensemble._tables.times import add_clock, in_time_order
 from quantile_ensemble._tables.totals import find_empty, find_total
@@ -79,6 +80,7 @@ def read_data(
     _forget_rare_categories(data, warnings)
     if reads_columns:
         warn_user(*warnings)
+        _expand_columns(data)
     data.X.schema = replace(data.X.schema, target=target, notes=tuple(notes))
     if time is not None:
         return in_time_order(data, time)
@@ -99,7 +101,8 @@ def _forget_rare_categories(data: Data, warnings: list[str]) -> None:
         codes = table.values[:, position]
         known, new_codes = reader.without_rare(codes, is_original)
         lost = codes[new_codes == len(known.categories)]
-        if 2 * len(lost) > np.count_nonzero(~np.isnan(codes)):
+        is_lost = 2 * len(lost) > np.count_nonzero(~np.isnan(codes))
+        if is_lost and not isinstance(reader, Text):
             cells = [reader.categories[int(c)] for c in lost[:: len(lost) // 200 + 1]]
             _report_unused(table.schema.columns[position], cells, warnings)
         readers[position], codes[:] = known, new_codes
@@ -113,9 +116,24 @@ def _report_unused(name: Any, cells: list[str], warnings: list[str]) -> None:
     warnings.append(
         f"{title} goes unused in most or all rows: its cells, such as "
         f"{cells[0][:40]!r}, are not numbers or dates, and repeat too rarely to be "
-        "categories. Turn it into columns of numbers (free text with TfidfVectorizer, "
-        "a vector with one column for each element), or drop it."
+        "categories. Nor are they varied sentences or vectors of numbers. Turn it into "
+        "columns of numbers, or drop it."
     )
+
+
+def _expand_columns(data: Data) -> None:
+    """Learn each text's projection and read the blocks, once for all the models."""
+    table, readers, blocks = data.X, list(data.X.schema.readers), {}
+    for position, reader in enumerate(readers):
+        if isinstance(reader, Text):
+            labels = data.originals if data.groups is None else data.groups
+            readers[position], blocks[position] = reader.with_projection(
+                column_of(table.raw, position),
+                np.unique(labels, return_inverse=True)[1],
+            )
+        elif reader.width:
+            blocks[position] = reader.expand(column_of(table.raw, position))
+    table.schema, table.expanded = replace(table.schema, readers=tuple(readers)), blocks
 
 
 def read_more(X: TypedTable, y: Any, sample_weight: Any, groups: Any) -> Data:

@@ -13,6 +13,7 @@ from quantile_ensemble._tables.kinds import guess_column
 from quantile_ensemble._tables.kinds.base import ColumnKind, Empty
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.kinds.numbers import Numbers, may_be_codes
+from quantile_ensemble._tables.kinds.text import Text
 from quantile_ensemble._typing import FloatArray, Table
 
 
@@ -97,6 +98,8 @@ def guess_schema(X: Table, warnings: list[str]) -> tuple[Schema, FloatArray | No
     has_typed = False
     for position, cells in enumerate(columns_of(X)):
         reader, values[:, position] = guess_column(cells, warnings)
+        if isinstance(reader, Categories) and (text := Text.recognize(cells)):
+            reader, values[:, position] = text
         readers.append(reader)
         if isinstance(reader, Numbers):
             has_typed |= cells.is_typed

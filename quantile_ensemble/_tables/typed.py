@@ -2,10 +2,12 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any, cast
 
 import numpy as np
 
+from quantile_ensemble._tables.cells import column_of
 from quantile_ensemble._tables.clock import Clock
 from quantile_ensemble._tables.containers import take_columns, take_rows
 from quantile_ensemble._tables.kinds.numbers import Encoded
@@ -27,6 +29,7 @@ class TypedTable:
     parsed: FloatArray | None = None
     # What an outer model has worked out for each row, before the rows were cut up.
     context: Any = None
+    expanded: dict[int, FloatArray] | None = None
 
     @classmethod
     def of_encoded(cls, matrix: FloatArray) -> "TypedTable":
@@ -61,19 +64,33 @@ class TypedTable:
         return self.parsed
 
     @property
+    def blocks(self) -> dict[int, FloatArray]:
+        """The many numbers of each column of texts or vectors, by its position."""
+        if self.expanded is None:
+            self.expanded = {
+                position: reader.expand(column_of(self.raw, position))
+                for position, reader in enumerate(self.schema.readers)
+                if reader.width
+            }
+        return self.expanded
+
+    @property
     def times(self) -> FloatArray:
         """Each row's time, under a schema that has a clock."""
-        clock = cast(Clock, self.schema.clock)
-        self.schema.refuse_missing_times(self.values, clock.columns)
-        return clock.read(self.values)
+        return self.timed_values[:, cast(Clock, self.schema.clock).column].copy()
 
     @property
     def timed_values(self) -> FloatArray:
         """The values, with any clock's time in the place of its first column."""
-        if self.schema.clock is None:
-            return self.values
-        self.schema.refuse_missing_times(self.values, self.schema.clock.columns)
-        return self.schema.clock.put_times(self.values)
+        if self.schema.clock:
+            self.schema.refuse_missing_times(self.values, self.schema.clock.columns)
+        return self.timed_or_missing
+
+    @cached_property
+    def timed_or_missing(self) -> FloatArray:
+        """The same, but with NaN for a missing time. All the members share it."""
+        clock = self.schema.clock
+        return clock.put_times(self.values) if clock else self.values
 
     def take(self, rows: Rows) -> "TypedTable":
         """Select rows by position."""
@@ -83,16 +100,20 @@ class TypedTable:
             rows if self.rows is None else self.rows[rows],
             None if self.parsed is None else self.parsed[rows],
             None if self.context is None else self.context[rows],
+            self.expanded and {c: block[rows] for c, block in self.expanded.items()},
         )
 
     def take_columns(self, columns: slice) -> "TypedTable":
         """Select columns by position."""
         names = tuple(self.schema.columns[columns])
+        kept, blocks = range(self.shape[1])[columns], self.expanded
         return TypedTable(
             replace(self.schema, names=names, readers=self.schema.readers[columns]),
             take_columns(self.source, columns),
             self.rows,
             None if self.parsed is None else self.parsed[:, columns],
+            expanded=blocks
+            and {i: blocks[c] for i, c in enumerate(kept) if c in blocks},
         )
 
     def chunks(self, size: int) -> Iterator[tuple[Rows, "TypedTable"]]:

@@ -15,6 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import quantile_ensemble as qe
 from quantile_ensemble import metrics
+from quantile_ensemble._tables.clock import Clock
 from quantile_ensemble.inspection import leaderboard
 from tests.helpers import LEVELS, NormalModel, Spy, small_stack
 
@@ -118,6 +119,21 @@ def test_far_times_raise_one_warning(stack, days, finding):
     with pytest.warns(qe.ShiftWarning, match=finding) as caught:
         stack.predict(rows)
     assert len(caught) == 1
+
+
+def test_another_column_that_follows_the_time_gets_advice_of_its_own():
+    table = X.assign(shipped=X["date"] + pd.Timedelta(days=2), n=np.arange(len(X)))
+    stack = timed_stack().fit(table[PAST], y[PAST])
+    with pytest.warns(qe.ShiftWarning, match=r"'shipped'.* a difference") as caught:
+        stack.predict(table[LATER].assign(n=1e6))
+    assert "time=" not in str(caught[0].message)
+
+
+def test_a_prediction_reads_the_clock_once(stack, monkeypatch):
+    calls, read = [], Clock.read
+    monkeypatch.setattr(Clock, "read", lambda *given: calls.append(1) or read(*given))
+    stack.predict(X[LATER])
+    assert len(calls) == 1
 
 
 def test_a_missing_time_is_refused_in_a_prediction_too(stack):

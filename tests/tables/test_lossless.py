@@ -105,18 +105,13 @@ def test_a_code_that_lost_its_zeros_is_matched_if_only_one_fits():
     "table",
     [
         pd.DataFrame({"c": [f"arrived late, box {i}" for i in range(N)]}),
-        pd.DataFrame(
-            {"c": ["Fine"] * 20 + [f"It was {i} days late" for i in range(40)]}
-        ),
+        pd.DataFrame({"c": ["Ok"] * 20 + [f"{i} x {i} x 2" for i in range(40)]}),
+        pd.DataFrame({"c": [rng.bytes(16).hex(" ") for _ in range(N)]}),
         pd.DataFrame({"c": [f"配送がとても遅かったです{i}" for i in range(N)]}),
         pd.DataFrame({"c": [f"{i // 12}ft {i % 12}in" for i in range(N)]}),
         pd.DataFrame({"c": [f"{a:.3f},{b:.3f}" for a, b, _ in VECTORS]}),
         pd.DataFrame({"c": [{"size": i} for i in range(N)]}),
-        pd.DataFrame({"c": list(VECTORS)}),
-        pl.DataFrame({"c": VECTORS}),
-        pl.DataFrame({"c": VECTORS.tolist()}),
         pl.DataFrame({"c": [{"a": i, "b": 0.5} for i in range(N)]}),
-        pa.table({"c": VECTORS.tolist()}),
     ],
 )
 def test_an_unused_column_is_named_unless_another_library_reads_it(table):

@@ -27,10 +27,18 @@ class ColumnEncoder:
     number_names: Sequence[str] = ("",)
     indicator_names: Sequence[str] = ()
     uses_target = False
+    # Whether a model gets the numbers only if they are seen to predict its target, and
+    # whether that holds for the other features too.
+    has_optional_numbers = is_optional = False
+    # Whether numbers that are missing in the same rows get one indicator of that.
+    shares_indicators = False
 
     def numbers(self, values: FloatArray) -> FloatArray:
-        """Return the numeric features. Their caller imputes NaN, and scales them."""
-        return values[:, None]
+        """Return the numeric features. Their caller imputes NaN, and scales them.
+
+        For a kind with a ``width``, the values are its block.
+        """
+        return values[:, None] if values.ndim == 1 else values
 
     def indicators(self, values: FloatArray) -> np.ndarray:
         """Return the features that are zero or one, which are used as they are."""
@@ -69,6 +77,15 @@ class ColumnKind(ABC):
     @abstractmethod
     def read(self, cells: Cells, warnings: list[str]) -> FloatArray:
         """Return a float for each row, with NaN for a missing cell."""
+
+    @property
+    def width(self) -> int:
+        """How many numbers ``expand`` gives for a cell that is more than one float."""
+        return 0
+
+    def expand(self, cells: Cells) -> FloatArray:
+        """Return the column's block, of shape (n_rows, width)."""
+        raise NotImplementedError
 
     def make_encoder(
         self, values: FloatArray, options: EncodingOptions

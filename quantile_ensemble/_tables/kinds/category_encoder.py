@@ -1,5 +1,6 @@
 """Indicators and target means, the features of a categorical column."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -31,7 +32,7 @@ _TREE_LIMITS = _Limits(8, 4, 50, gives_both=True)
 class CategoryEncoder(ColumnEncoder):
     """One-hot encodes the frequent categories, and target-encodes a column of many."""
 
-    number_names = ()
+    number_names: Sequence[str] = ()
 
     def __init__(
         self,
