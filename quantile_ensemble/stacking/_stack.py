@@ -294,7 +294,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
             len(rows),
         )
         self.aggregator_, held_out = attempt.result
-        if note := attempt.describe(len(rows)):
+        if note := attempt.describe(len(plan.predicted[: self.max_oof_rows])):
             shortened["aggregator"] = note
         self.shortened_ = shortened
         held_out = self._check_result(rows, held_out)

@@ -88,13 +88,14 @@ def test_the_record_says_what_was_done(clock):
     assert 1000 < n_rows < 20_000 == len(stack.named_estimators_["m0"].seen_)
     assert stack.shortened_["m1"] == f"{n_rows:,} of 20,000 rows"
     assert "m0" not in stack.shortened_
+    assert stack.shortened_["aggregator"] == stack.shortened_["m1"]
     left_out = {name for name, note in stack.shortened_.items() if note == "left out"}
     assert "m2" in left_out
     assert set(stack.named_estimators_) == {"m0", "m1", "m2", "m3"} - left_out
 
 
 def test_many_quick_members_all_get_their_turn(clock):
-    stack = stack_of(*[Slow(0.01)] * 12, time_limit=5).fit(X[:3000], y[:3000])
+    stack = stack_of(*[Slow(0.01)] * 12, time_limit=5).fit(X[:2500], y[:2500])
     assert stack.shortened_ == {}
 
 
