@@ -278,6 +278,8 @@ def make_quantile_scorer(
 ) -> QuantileScorer:
     """Make a ``scoring=`` argument for searches and cross-validation.
 
+    The score of a ``MultiOutputRegressor`` is the plain mean over its targets.
+
     Parameters
     ----------
     metric : callable or str, default=pinball_loss

@@ -17,6 +17,10 @@ def check_forecasts(
     q = np.asarray(q, dtype=np.float64)
     if q.ndim == 1 and len(levels) == 1:
         q = q[:, None]
+    if q.ndim == 3:
+        raise ValueError(
+            f"q has shape {q.shape}. Score each target by itself, as q[:, k]."
+        )
     if q.ndim != 2 or q.shape[1] != len(levels) or not len(q):
         raise ValueError(
             f"q must have a row for each observation and a column for each of the "

@@ -8,7 +8,7 @@ from sklearn.compose import TransformedTargetRegressor
 
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.routing import fit_foreign
-from quantile_ensemble._interop.wrappers import is_frozen, layers
+from quantile_ensemble._interop.wrappers import innermost, is_frozen, layers
 from quantile_ensemble._maths.levels import check_grid
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
@@ -71,3 +71,11 @@ def predict_finite(
 ) -> FloatArray:
     """Predict quantiles, with any infinite conformal bound extrapolated instead."""
     return model._predict(X, levels, finite=True)
+
+
+def predicts_mean(model: Estimator) -> bool:
+    """Tell whether the ``predict`` of a model, wrapped or not, is set to the mean."""
+    inner = innermost(model)
+    if isinstance(inner, BaseQuantileRegressor):
+        return inner._predicts_mean()
+    return getattr(inner, "point", None) == "mean"

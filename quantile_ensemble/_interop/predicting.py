@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
-from sklearn.multioutput import MultiOutputRegressor
+from sklearn.multioutput import MultiOutputRegressor, RegressorChain
 from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble._interop.contract import is_ours, predict_finite
@@ -66,7 +66,7 @@ def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> Floa
     """
     model, X = reach_final_step(model, X)
     if isinstance(model, MultiOutputRegressor):
-        parts = _one_for_each_target(model)
+        parts = one_for_each_target(model)
         return np.stack([predict_quantiles(p, X, quantiles) for p in parts], axis=1)
     if quantiles is None and model is innermost(model):
         return _ask(model, X, None)
@@ -109,7 +109,7 @@ def predict_distribution(model: Estimator, X: Table) -> Any:
     if isinstance(model, BaseQuantileRegressor):
         return model.predict_distribution(X)
     if isinstance(model, MultiOutputRegressor):
-        return [predict_distribution(part, X) for part in _one_for_each_target(model)]
+        return [predict_distribution(part, X) for part in one_for_each_target(model)]
     levels = add_half_percents(add_levels(fitted_levels(model), FAR_LEVELS))
     if isinstance(model, TransformedTargetRegressor):
         check_is_fitted(model)
@@ -146,7 +146,10 @@ def _ask_finite(model: Estimator, X: Table, levels: FloatArray) -> FloatArray:
     return _ask(model, X, levels)
 
 
-def _one_for_each_target(model: MultiOutputRegressor) -> list[Estimator]:
+def one_for_each_target(model: Estimator) -> list[Estimator]:
+    """Return the fitted models of a ``MultiOutputRegressor``."""
+    if not isinstance(model, MultiOutputRegressor):
+        _require_quantiles(innermost(model))
     check_is_fitted(model)
     return model.estimators_
 
@@ -156,6 +159,11 @@ def _require_quantiles(model: Estimator) -> Estimator:
         raise TypeError(
             "This needs the model of one target. Pass one of MultiOutputRegressor's "
             "estimators_, or move the wrapper around it to its inside."
+        )
+    if isinstance(model, RegressorChain):
+        raise TypeError(
+            "A RegressorChain takes its earlier predictions as certain, so its "
+            "intervals would be too narrow. Use MultiOutputRegressor."
         )
     if not has_predict_quantiles(model):
         raise TypeError(

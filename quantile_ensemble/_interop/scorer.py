@@ -4,13 +4,17 @@ import inspect
 from collections.abc import Callable
 from typing import Any, TypeAlias
 
+import numpy as np
+from sklearn.multioutput import MultiOutputRegressor
 from sklearn.utils.metadata_routing import MetadataRequest
 
 from quantile_ensemble._interop.predicting import (
     finite_quantiles,
     fitted_levels,
+    one_for_each_target,
     predict_quantiles,
 )
+from quantile_ensemble._interop.wrappers import innermost, reach_final_step
 from quantile_ensemble._maths.levels import check_levels, interval_levels
 from quantile_ensemble._tables.vectors import check_pairing
 from quantile_ensemble._typing import Estimator, Table
@@ -36,12 +40,25 @@ class QuantileScorer:
     def __call__(
         self, estimator: Estimator, X: Table, y: Any, sample_weight: Any = None
     ) -> float:
-        levels = fitted_levels(estimator) if self.levels is None else self.levels
         weights = {} if sample_weight is None else {"sample_weight": sample_weight}
         check_pairing(X, y=y, **weights)
+        if isinstance(innermost(estimator), MultiOutputRegressor):
+            return self._mean_over_targets(estimator, X, np.asarray(y), sample_weight)
+        levels = fitted_levels(estimator) if self.levels is None else self.levels
         predict = finite_quantiles if self.levels is None else predict_quantiles
         q = predict(estimator, X, levels)
         return self.sign * self.metric(y, q, levels, **weights, **self.kwargs)
+
+    def _mean_over_targets(
+        self, estimator: Estimator, X: Table, y: np.ndarray, sample_weight: Any
+    ) -> float:
+        final, X = reach_final_step(estimator, X)
+        parts = one_for_each_target(final)
+        if y.shape[1:] != (len(parts),):
+            raise ValueError(f"y needs a column for each of the {len(parts)} targets.")
+        weight = None if sample_weight is None else np.asarray(sample_weight)
+        scores = [self(part, X, y[:, k], weight) for k, part in enumerate(parts)]
+        return float(np.mean(scores))
 
     def __repr__(self) -> str:
         options = "".join(f", {name}={value!r}" for name, value in self.kwargs.items())

@@ -1,10 +1,10 @@
-"""How far a mean over rows can be trusted."""
+"""Samples of rows: how one is drawn, and how far a mean over it can be trusted."""
 
 from typing import Any
 
 import numpy as np
 
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._typing import FloatArray, Rows
 
 
 def standard_error(
@@ -33,3 +33,22 @@ def share_error(
     """Return the standard error of a share, at least that of independent rows."""
     independent = independent_share_error(expected, weight)
     return max(float(independent), standard_error(1.0 * is_hit, weight, groups))
+
+
+def draw_rows(
+    places: FloatArray, weight: FloatArray | None, n_rows: int
+) -> tuple[Rows, FloatArray | None]:
+    """Return a sample's rows in order, and weights under which it stands for them all.
+
+    This is priority sampling (Duffield et al., 2007), given a uniform number in (0, 1]
+    for each row. Heavy rows are always drawn, and a larger sample holds a smaller one.
+    """
+    if n_rows >= len(places):
+        return np.arange(len(places)), weight
+    with np.errstate(divide="ignore"):
+        keys = places if weight is None else places / weight
+    order = keys.argpartition(n_rows)
+    rows = np.sort(order[:n_rows])
+    if weight is None:
+        return rows, None
+    return rows, np.maximum(weight[rows], 1 / keys[order[n_rows]])

@@ -1,10 +1,11 @@
 """The rows that a model is fitted on, kept together."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
+from quantile_ensemble._maths.sampling import draw_rows
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows, Split
@@ -97,11 +98,18 @@ class Data:
             is_steady=self.is_steady,
         )
 
-    def evenly_spaced(self, n_rows: int) -> Rows:
-        """Return the positions of at most so many rows."""
-        n_rows = min(n_rows, len(self))
-        return np.arange(n_rows) * len(self) // n_rows
+    def reweighted(self, rows: Rows, weight: FloatArray | None) -> "Data":
+        """Select rows by position, and give them new weights."""
+        return replace(self.take(rows), sample_weight=weight)
+
+    def thinning(self, n_rows: int) -> tuple[Rows, FloatArray | None]:
+        """Return up to so many rows, evenly spaced or by weight, and new weights."""
+        if self.sample_weight is None:
+            n_rows = min(n_rows, len(self))
+            return np.arange(n_rows) * len(self) // n_rows, None
+        places = 1 - np.random.default_rng(0).random(len(self))
+        return draw_rows(places, self.sample_weight, n_rows)
 
     def thinned(self, n_rows: int) -> "Data":
-        """Select at most so many rows, evenly spaced."""
-        return self if len(self) <= n_rows else self.take(self.evenly_spaced(n_rows))
+        """Select at most so many rows, which stand for them all."""
+        return self if len(self) <= n_rows else self.reweighted(*self.thinning(n_rows))

@@ -154,7 +154,7 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         self, forecast: Forecaster, data: Data, splits: list[Split]
     ) -> Forecasts:
         """Forecast each row by a copy that did not train on it, or else by all."""
-        rows = data.evenly_spaced(MAX_IN_SAMPLE_ROWS)
+        rows, weight = data.thinning(MAX_IN_SAMPLE_ROWS)
         q, is_left = (
             np.empty((len(data), len(self.quantiles_))),
             np.zeros(len(data), bool),
@@ -166,7 +166,8 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
                 is_left[part] = False
         if is_left.any():
             q[is_left] = forecast(self.module_, np.flatnonzero(is_left))
-        return Forecasts(data.y[rows], q[rows], self.quantiles_, data.weight[rows])
+        few = data.reweighted(rows, weight)
+        return Forecasts(few.y, q[rows], self.quantiles_, few.weight)
 
     def _forecast_rows(
         self,

@@ -14,6 +14,7 @@ from quantile_ensemble._interop.contract import (
     check_part,
     generator_of,
     is_ours,
+    predicts_mean,
     traits_of,
 )
 from quantile_ensemble._interop.parts import configure, merge_setting_of
@@ -58,8 +59,10 @@ class Wrapper(MetaRegressor):
         )
 
     def _predicts_mean(self) -> bool:
-        inner = innermost(self._param_or_default("estimator"))
-        return "mean" in (self.point, getattr(inner, "point", None))
+        # A search has chosen only once it is fitted.
+        fitted = getattr(self, "estimators_", [getattr(self, "estimator_", None)])[0]
+        models = self._param_or_default("estimator"), fitted
+        return self.point == "mean" or any(map(predicts_mean, models))
 
     def _generator(self) -> np.random.Generator:
         """Fall back on the model's seed, so that it makes the whole repeatable."""

@@ -97,7 +97,7 @@ class ImportanceDisplay:
             Where to draw. None makes a new figure.
         """
         check_value("n_repeats", n_repeats, Count)
-        check_value("max_features", max_features, Count)
+        _check_drawing(axes, max_features)
         check_value("random_state", random_state, Seed)
         check_pairing(X, y=y, sample_weight=sample_weight)
         require_distribution(levels := fitted_levels(estimator))
@@ -121,12 +121,14 @@ class ImportanceDisplay:
                 - before
             )
 
-        figures = np.empty((2, 2, X.shape[1]))
+        figures, loss = np.empty((2, 2, X.shape[1])), given.loss() or 1
         for column in range(X.shape[1]):
             by_row = np.mean([rises(column) for _ in range(n_repeats)], axis=0)
             figures[0, :, column] = given.mean(by_row.T)
+            # The loss that it is divided by has a sampling error too.
+            by_row -= np.outer(figures[0, :, column] / loss, before)
             figures[1, :, column] = [standard_error(r, given.weights) for r in by_row]
-        (centre, spread), (centre_error, spread_error) = figures / (given.loss() or 1)
+        (centre, spread), (centre_error, spread_error) = figures / loss
         names = column_names(X) or [f"feature {i}" for i in range(X.shape[1])]
         display = cls(list(map(str, names)), centre, spread, centre_error, spread_error)
         return display.plot(axes, max_features=max_features)
@@ -141,6 +143,7 @@ class ImportanceDisplay:
         max_features : int, default=15
             How many columns to draw.
         """
+        _check_drawing(axes, max_features)
         if axes is None:
             pyplot = import_extra("matplotlib.pyplot")
             axes = pyplot.subplots(1, 2, sharey=True, layout="constrained")[1]
@@ -162,6 +165,12 @@ class ImportanceDisplay:
             ax.set_yticks(places, labels)
         self.figure_ = left.figure
         return self
+
+
+def _check_drawing(axes: Any, max_features: int) -> None:
+    check_value("max_features", max_features, Count)
+    if axes is not None and np.shape(axes) != (2,):
+        raise ValueError("axes must be two Axes, such as those of subplots(1, 2).")
 
 
 def _medians(q: FloatArray, levels: FloatArray) -> FloatArray:

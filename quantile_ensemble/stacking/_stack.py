@@ -46,6 +46,7 @@ from quantile_ensemble._tables.times import listed
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
+from quantile_ensemble.aggregators._baselines import AverageAggregator
 from quantile_ensemble.stacking._cache import (
     call_cached,
     open_cache,
@@ -66,13 +67,14 @@ from quantile_ensemble.stacking._presets import (
     preset_aggregator,
     preset_members,
 )
+from quantile_ensemble.stacking._samples import Samples
 from quantile_ensemble.stacking._self_check import (
     Correction,
     Report,
     SelfCheck,
     median_of,
 )
-from quantile_ensemble.stacking._time_limit import Samples, TimeLimit, cross_fit_in_time
+from quantile_ensemble.stacking._time_limit import TimeLimit, cross_fit_in_time
 from quantile_ensemble.stacking._trend import Trend
 
 
@@ -113,7 +115,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         With ``time`` it must be an int: the number of forward folds.
     max_oof_rows : int or None, default=50_000
         The aggregator learns from a random sample of at most this many rows, which
-        bounds its memory. The members always learn from all rows.
+        bounds its memory. It does not limit the rows that the members learn from.
     %(bounds)s
     %(merge_duplicates)s
     %(point)s
@@ -277,8 +279,8 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
         self, data: Data, plan: Plan, rng: np.random.Generator, limit: TimeLimit
     ) -> Forecasts:
         members, aggregator = self._ready_parts(data, rng, self.n_jobs)
-        samples = Samples.of(plan, rng, limit.most_forecasts(self.max_oof_rows))
-        fits, predicted, shortened = call_cached(
+        samples = Samples.of(plan, data, limit.most_forecasts(self.max_oof_rows), rng)
+        done = call_cached(
             self.memory,
             cross_fit_in_time,
             members,
@@ -287,18 +289,26 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
             n_jobs=self.n_jobs,
             verbose=self.verbose,
         )
-        aggregator = ready_to_fit(configure(aggregator, n_models=len(fits)), rng, 1)
-        rows = self._set_fitted_members(fits, data.take(predicted), rng.spawn(1)[0])
+        n_forecasts = len(next(iter(done.fits.values())).forecasts)
+        predicted = data.reweighted(*samples.predicted(n_forecasts))
+        rows = self._set_fitted_members(done.fits, predicted, rng.spawn(1)[0])
+        self.shortened_ = done.shortened
+        try:
+            aggregator = configure(aggregator, n_models=len(done.fits))
+        except ValueError:  # It needs more members than are left.
+            aggregator = AverageAggregator(n_models=len(done.fits))
+            aggregator = configure(aggregator, self.quantiles_)
+            self.shortened_["aggregator"] = "replaced by the average"
+        aggregator = ready_to_fit(aggregator, rng, n_jobs=1)
         attempt = limit.fit_aggregator(
             lambda n: _fit_aggregator(unfitted_copy(aggregator), rows.thinned(n)),
             len(rows),
         )
         self.aggregator_, held_out = attempt.result
         if note := attempt.describe(len(plan.predicted[: self.max_oof_rows])):
-            shortened["aggregator"] = note
-        self.shortened_ = shortened
+            self.shortened_.setdefault("aggregator", note)
         held_out = self._check_result(rows, held_out)
-        limit.warn_if_missed(list(fits), shortened)
+        limit.warn_if_missed(done)
         return held_out
 
     def _ready_parts(
@@ -434,9 +444,9 @@ def _fit_stacks(
     """Fit like stacks, each by its plan, and return their out-of-fold forecasts."""
     first = stacks[0]
     members, aggregator = first._ready_parts(data, rng, n_jobs)
+    samples = [Samples.of(p, data, first.max_oof_rows, rng).predicted() for p in plans]
     plans = [
-        plan.within(plan.rows, rng.permutation(plan.predicted)[: first.max_oof_rows])
-        for plan in plans
+        p.within(p.rows, rows) for p, (rows, _) in zip(plans, samples, strict=True)
     ]
     fits = call_cached(
         first.memory,
@@ -451,10 +461,10 @@ def _fit_stacks(
             ready_to_fit(unfitted_copy(aggregator), rng, n_jobs=1),
             # Popping frees the largest arrays of the fit.
             stack._set_fitted_members(
-                fits.pop(0), data.take(plan.predicted), rng.spawn(1)[0]
+                fits.pop(0), data.reweighted(*sample), rng.spawn(1)[0]
             ),
         )
-        for stack, plan in zip(stacks, plans, strict=True)
+        for stack, sample in zip(stacks, samples, strict=True)
     ]
     results = run_tasks(
         _fit_aggregator,

@@ -6,7 +6,7 @@ and take fewer steps or trees.
 """
 
 import math
-from collections.abc import Callable, Collection
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,16 +15,17 @@ from joblib import effective_n_jobs
 from quantile_ensemble._estimator import deadline
 from quantile_ensemble._estimator.parallel import run_tasks
 from quantile_ensemble._interop.contract import traits_of
+from quantile_ensemble._interop.wrappers import innermost
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import Estimator, FloatArray, Rows
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.stacking._cross_fit import (
     Fit,
-    Plan,
     cross_fit_one,
     prefer_threads,
 )
+from quantile_ensemble.stacking._samples import Samples
 
 LEFT_OUT = "left out"
 # Shares of the limit: that by which the members end, and that which is allowed.
@@ -40,9 +41,8 @@ _PLANNED, _PLANNED_IF_SHORTENED = 0.8, 0.3
 _MAX_POWER = 3  # Of the rows, like which the time of a fit can grow.
 _FORECASTS_PER_SECOND = 500
 # The aggregator learns from the rows that every member has forecast. So a member is
-# left out if it has forecast less than this share of what the best member has.
-_MIN_FORECAST_SHARE = 0.5
-_MIN_ROWS_PER_SIDE = 5
+# left out if it has under this share of the best one's rows, and over this of its loss.
+_MIN_FORECAST_SHARE, _MAX_LOSS_RATIO = 0.5, 1.25
 
 
 class Attempt(NamedTuple):
@@ -61,38 +61,12 @@ class Attempt(NamedTuple):
         return ", ".join(notes)
 
 
-class Samples(NamedTuple):
-    """A plan's rows and predicted rows in one random order, so that samples nest."""
-
-    plan: Plan
-    rows: Rows
-    predicted: Rows
-
-    @classmethod
-    def of(cls, plan: Plan, rng: np.random.Generator, most_forecasts: int) -> "Samples":
-        """Draw the order, in which the predicted rows come as they do with no limit."""
-        order = rng.permutation(plan.predicted)
-        place = np.random.default_rng(0).random(len(plan.rows))
-        place[order] = np.linspace(0, 1, len(order))
-        for side in (rows for fold in plan.folds for rows in fold):
-            # However small a side of a fold is, every sample has some of it.
-            n_first = min(len(side), _MIN_ROWS_PER_SIDE)
-            place[side[place[side].argpartition(n_first - 1)[:n_first]]] -= 1
-        return cls(
-            plan, place.argsort(), order[place[order].argsort()][:most_forecasts]
-        )
-
-    def first(self, n_rows: int) -> Plan:
-        """Return the plan for a sample of so many rows."""
-        return self.plan.within(self.rows[:n_rows], self.predicted[:n_rows])
-
-
 class Members(NamedTuple):
     """The members that there was time for."""
 
     fits: dict[str, Fit]
-    predicted: Rows
     shortened: dict[str, str]
+    is_bare: bool  # Whether there was time for only the first of several.
 
 
 class TimeLimit(NamedTuple):
@@ -115,11 +89,10 @@ class TimeLimit(NamedTuple):
         with deadline.until(self.at(1)):
             return _fit_in_time(fit, n_rows)
 
-    def warn_if_missed(self, kept: list[str], shortened: dict[str, str]) -> None:
-        """Warn of a fit that took too long, or that could keep only one member."""
-        seconds = deadline.now() - self.started
-        is_alone = len(kept) == 1 and LEFT_OUT in shortened.values()
-        if is_alone or seconds > _ALLOWED * self.seconds:
+    def warn_if_missed(self, members: Members) -> None:
+        """Warn of a fit that took too long, or that had time for only one member."""
+        seconds, kept = deadline.now() - self.started, members.fits
+        if members.is_bare or seconds > _ALLOWED * self.seconds:
             warn_user(
                 f"time_limit={self.seconds:g} is too short for this table and these "
                 f"members. The fit took {seconds:.1f} seconds, and the stack has "
@@ -140,8 +113,8 @@ def cross_fit_in_time(
     verbose: int,
 ) -> Members:
     """Cross-fit the members in their turns, for as long as there is time."""
-    limit = TimeLimit(seconds, started)
-    traits = {name: traits_of(model) for name, model in models.items()}
+    limit, samples = TimeLimit(seconds, started), samples.with_extras(data)
+    traits = {name: traits_of(innermost(model)) for name, model in models.items()}
     names, tasks = sorted(models, key=lambda name: traits[name].turn), []
     costs = [traits[name].relative_cost for name in names]
     end, n_workers = limit.at(_MEMBERS_END), effective_n_jobs(n_jobs)
@@ -160,39 +133,41 @@ def cross_fit_in_time(
     )
     attempts = {name: each for name, each in zip(names, done, strict=True) if each}
 
-    fits, predicted = _on_common_rows(
-        {name: attempts[name].result for name in models if name in attempts},
-        data,
-        samples.predicted,
-        levels,
-    )
+    results = {name: attempts[name].result for name in models if name in attempts}
+    fits = _on_common_rows(results, data, samples, levels)
     notes = {
-        name: attempts[name].describe(len(samples.rows)) if name in fits else LEFT_OUT
+        name: attempts[name].describe(len(data)) if name in fits else LEFT_OUT
         for name in models
     }
-    return Members(fits, predicted, {name: n for name, n in notes.items() if n})
+    shortened = {name: note for name, note in notes.items() if note}
+    return Members(fits, shortened, is_bare=len(attempts) == 1 < len(models))
 
 
 def _on_common_rows(
-    fits: dict[str, Fit], data: Data, order: Rows, levels: FloatArray
-) -> tuple[dict[str, Fit], Rows]:
-    """Cut forecasts of the first so many rows in some order down to one set of rows."""
+    fits: dict[str, Fit], data: Data, samples: Samples, levels: FloatArray
+) -> dict[str, Fit]:
+    """Cut the forecasts of samples of several sizes down to one set of rows."""
     sizes = {name: len(fit.forecasts) for name, fit in fits.items()}
 
-    def cut(names: Collection[str]) -> tuple[dict[str, Fit], Rows]:
-        rows, short = np.sort(order[: min(sizes[name] for name in names)]), {}
-        for name in names:
-            at = np.sort(order[: sizes[name]]).searchsorted(rows)
-            short[name] = Fit(fits[name].model, fits[name].forecasts[at])
-        return short, rows
+    def on_rows(name: str, rows: Rows) -> FloatArray:
+        return fits[name].forecasts[
+            samples.predicted(sizes[name])[0].searchsorted(rows)
+        ]
 
-    short, rows = cut(fits)
-    few = data.take(rows)
-    best = min(
-        short,
-        key=lambda n: Forecasts(few.y, short[n].forecasts, levels, few.weight).loss(),
-    )
-    return cut([n for n in fits if sizes[n] >= _MIN_FORECAST_SHARE * sizes[best]])
+    rows, weight = samples.predicted(min(sizes.values()))
+    losses = {
+        name: Forecasts(data.y[rows], on_rows(name, rows), levels, weight).loss()
+        for name in fits
+    }
+    best = min(losses, key=losses.__getitem__)
+    kept = [
+        name
+        for name in fits
+        if sizes[name] >= _MIN_FORECAST_SHARE * sizes[best]
+        or losses[name] <= _MAX_LOSS_RATIO * losses[best]
+    ]
+    rows = samples.predicted(min(sizes[name] for name in kept))[0]
+    return {name: Fit(fits[name].model, on_rows(name, rows)) for name in kept}
 
 
 class _Claim(NamedTuple):
@@ -213,13 +188,13 @@ def _fit_member(
     claim: _Claim,
 ) -> Attempt | None:
     def fit(n_rows: int) -> Fit:
-        return cross_fit_one(name, model, data, samples.first(n_rows), levels)
+        return cross_fit_one(name, model, *samples.for_member(data, n_rows), levels)
 
     left = claim.end - (started := deadline.now())
     if left <= _MIN_CLAIM_SHARE * max(claim.least, 0) and not claim.is_first:
         return None
     with deadline.until(started + min(max(claim.least, claim.share * left), left)):
-        return _fit_in_time(fit, len(samples.rows))
+        return _fit_in_time(fit, len(data))
 
 
 def _fit_in_time(fit: Callable[[int], Any], n_rows: int) -> Attempt:
@@ -227,8 +202,14 @@ def _fit_in_time(fit: Callable[[int], Any], n_rows: int) -> Attempt:
 
     def attempt(size: int, seconds: float) -> Attempt:
         started = deadline.now()
-        with deadline.until(started + seconds) as own:
-            result = fit(size)
+        try:
+            with deadline.until(started + seconds) as own:
+                result = fit(size)
+        except ValueError:
+            # Another library's model may need more rows, or all of the categories.
+            if size == n_rows:
+                raise
+            return attempt(min(_MAX_GROWTH * size, n_rows), seconds)
         return Attempt(result, size, deadline.now() - started + 1e-9, own.has_shortened)
 
     if n_rows <= _FIRST_ROWS:

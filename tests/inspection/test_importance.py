@@ -79,3 +79,20 @@ def test_rows_of_zero_weight_have_no_influence(model):
 def test_a_single_level_is_refused():
     with pytest.raises(ValueError, match="single level"):
         measure(NormalModel(quantiles=[0.9]).fit(X[["price"]], y), X[["price"]], y)
+
+
+def test_the_error_bar_is_the_spread_over_new_rows(monkeypatch):
+    monkeypatch.setattr(ImportanceDisplay, "plot", lambda self, *a, **k: self)
+    x, noise = np.random.default_rng(2).normal(size=(2, 100, 150))
+    line = NormalModel().fit(x[0, :, None], 2 * x[0] + noise[0])
+    displays = [
+        ImportanceDisplay.from_estimator(line, a[:, None], 2 * a + b, random_state=k)
+        for k, (a, b) in enumerate(zip(x, noise, strict=True))
+    ]
+    claimed = np.mean([each.centre_error for each in displays])
+    assert_allclose(np.std([each.centre for each in displays]), claimed, rtol=0.3)
+
+
+def test_one_axes_is_refused_before_any_work():
+    with pytest.raises(ValueError, match="two Axes"):
+        measure(None, X, y, axes=Figure().subplots())

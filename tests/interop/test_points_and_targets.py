@@ -28,6 +28,8 @@ def lasso(**params):
         lasso(point="mean"),
         qe.SplitCQR(lasso(point="mean")),
         qe.CQRCVPlus(lasso(), cv=2, point="mean"),
+        qe.SplitCQR(qe.SplitCQR(lasso(point="mean"))),
+        qe.SplitCQR(GridSearchCV(lasso(), {"point": ["mean"]}, cv=2)),
     ],
 )
 def test_the_point_can_be_the_mean_of_intermittent_sales(model):
@@ -72,3 +74,14 @@ def test_a_transformer_around_all_the_targets_is_refused():
     model = TransformedTargetRegressor(MultiOutputRegressor(lasso())).fit(X, TARGETS)
     with pytest.raises(TypeError, match="to its inside"):
         qe.predict_quantiles(model, X, LEVELS)
+
+
+@pytest.mark.parametrize("metric", ["pinball_loss", "interval_score"])
+def test_the_score_of_several_targets_is_the_mean_of_theirs(metric):
+    scorer, weight = qe.metrics.make_quantile_scorer(metric), np.arange(len(X))
+    both = make_pipeline(StandardScaler(), MultiOutputRegressor(lasso())).fit(
+        X, TARGETS
+    )
+    alone = make_pipeline(StandardScaler(), lasso())
+    scores = [scorer(alone.fit(X, each), X, each, weight) for each in TARGETS.T]
+    assert_allclose(scorer(both, X, TARGETS, weight), np.mean(scores))

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.model_selection import GridSearchCV, PredefinedSplit
+from sklearn.neighbors import KNeighborsRegressor
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
@@ -86,7 +87,9 @@ def test_the_record_says_what_was_done(clock):
     stack = stack_of(*members, time_limit=50).fit(X, y)
     n_rows = len(stack.named_estimators_["m1"].seen_)
     assert 1000 < n_rows < 20_000 == len(stack.named_estimators_["m0"].seen_)
-    assert stack.shortened_["m1"] == f"{n_rows:,} of 20,000 rows"
+    drawn, rest = stack.shortened_["m1"].split(maxsplit=1)
+    assert rest == "of 20,000 rows"
+    assert 0 <= n_rows - int(drawn.replace(",", "")) <= 10  # Five for each fold.
     assert "m0" not in stack.shortened_
     assert stack.shortened_["aggregator"] == stack.shortened_["m1"]
     left_out = {name for name, note in stack.shortened_.items() if note == "left out"}
@@ -223,3 +226,42 @@ def test_a_sample_of_forecasts_is_that_of_all_rows(member):
 
     few = forecasts(40)
     assert_allclose(few, forecasts(None).loc[few.index])
+
+
+@pytest.mark.parametrize("settings", [{"time_limit": 2}, {"max_oof_rows": 300}])
+def test_a_sample_keeps_the_few_rows_that_hold_most_of_the_weight(clock, settings):
+    weight = np.where(np.arange(len(y)) % 2000 == 1999, 8000, 1)  # Four fifths of it.
+    target = np.where(weight > 1, 0, 10 + y)
+    stack = stack_of(Slow(0.5), aggregator=SpyAggregator(), **settings)
+    seen = stack.fit(X, target, sample_weight=weight).aggregator_
+    assert len(seen.y_) <= 1000
+    assert np.average(seen.y_ == 0, weights=seen.weight_) == pytest.approx(
+        0.8, abs=0.03
+    )
+    given = np.sort(stack.estimators_[0].weight_)
+    assert given[-10:].sum() / given.sum() == pytest.approx(0.8, abs=0.03)
+
+
+def test_a_sample_keeps_the_rows_of_rare_categories_and_flags(clock):
+    rows = np.arange(len(y))
+    table = pd.DataFrame({"flag": rows % 500 == 7, "code": rows % 400 == 9, "id": rows})
+    stack = stack_of(Slow(), time_limit=4).fit(table * 1.0, y)
+    seen = stack.estimators_[0].seen_
+    assert len(seen) <= 1500
+    assert set(rows[table["flag"] | table["code"]]) <= seen
+
+
+def test_a_member_that_fails_on_a_sample_gets_more_rows(clock):
+    stack = stack_of(KNeighborsRegressor(500), time_limit=10).fit(X[:1500], y[:1500])
+    assert stack.shortened_ == {}
+    with pytest.raises(ValueError, match="n_neighbors"):
+        stack_of(KNeighborsRegressor(3000), time_limit=10).fit(X[:1500], y[:1500])
+
+
+def test_an_aggregator_that_needs_more_members_is_replaced(clock):
+    aggregator = qe.FQRAAggregator(n_factors=2)
+    stack = stack_of(Slow(), Slow(), aggregator=aggregator, time_limit=2)
+    with pytest.warns(UserWarning, match="too short"):
+        stack.fit(X, y)
+    assert stack.shortened_["aggregator"] == "replaced by the average"
+    assert stack.score(X[:500], y[:500]) > 0.7
