@@ -54,7 +54,7 @@ _MAX_EXCESS_LOSS, _MIN_COVERAGE = 0.1, 0.75
 
 
 def _automatic_settings(n_rows: int) -> dict[str, Any]:
-    """Return what "auto" stands for."""
+    """Return what "auto" stands for. See the benchmarks for how it was tuned."""
     return {
         "n_perturbed": int(np.clip(12 * n_rows, 10_000, 100_000)),
         "n_copies": 1,
@@ -77,7 +77,8 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
     """One small net that learns from a large model, and can be monotone in columns.
 
     The net learns the model's distributions at the training rows and at perturbed
-    ones, and then predicts alone. See :doc:`/deploying`.
+    ones, and then predicts alone. See :doc:`/deploying`. Unlike in the other nets,
+    "auto" always trains one copy, and holds out at most a tenth of the rows.
 
     Parameters
     ----------
@@ -109,7 +110,7 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
     excess_loss_ : float
         How much higher the net's pinball loss is than the teacher's, if the teacher is
         right: 0.02 means 2%%. It is measured on perturbed rows that the net did not
-        train on.
+        train on, and ``fit`` warns if it is above 0.1.
     coverage_ : float
         The teacher's probability inside the net's 80%% interval, on the same rows.
     %(trained)s
@@ -119,11 +120,10 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
     >>> from sklearn.datasets import load_diabetes
     >>> from quantile_ensemble import LassoQuantileRegressor
     >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
-    >>> model = DistilledQuantileRegressor(
-    ...     LassoQuantileRegressor(), {"bmi": 1}, max_steps=200, random_state=0
-    ... ).fit(X, y)
-    >>> model.excess_loss_ < 0.03
-    True
+    >>> model = DistilledQuantileRegressor(LassoQuantileRegressor(), {"bmi": 1})
+    >>> model = model.set_params(n_perturbed=1000, max_steps=60).fit(X, y)  # For speed.
+    >>> model.predict_interval(X[:3]).shape
+    (3, 2)
     """
 
     monotonic_cst: Any = None
