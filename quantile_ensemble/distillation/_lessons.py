@@ -96,7 +96,7 @@ class Lessons(NamedTuple):
             _repeat(held_out if len(held_out) else train, n_exam, rng),
         ]
         features = encoder.transform(data.X)
-        perturbed = perturb(data.X, features, origins, rng)
+        perturbed = perturb(data.X, features, origins, train, rng)
         q = _ask(teacher, perturbed)
         y = _draw(q, np.arange(len(q)), rng)
         weight = data.weight[origins]

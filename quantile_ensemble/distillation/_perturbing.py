@@ -17,16 +17,25 @@ _MAX_DONORS = 10_000
 
 
 def perturb(
-    X: TypedTable, features: FloatArray, rows: Rows, rng: np.random.Generator
+    X: TypedTable,
+    features: FloatArray,
+    rows: Rows,
+    pool: Rows,
+    rng: np.random.Generator,
 ) -> TypedTable:
     """Copy some rows, with about half of each one's cells taken from a neighbour.
 
     This is MUNGE (Buciluǎ et al., 2006), which suits any kind of column. In half of the
     rows, the measurements then move towards another neighbour's, since a teacher
     can be too sure of the very values that it was fitted on.
+
+    The neighbours come from ``pool``. A row outside it keeps its texts and vectors,
+    which are then as new to the net as those of later rows will be.
     """
-    donors, others = _draw_neighbors(features, rows, rng)
+    donors, others = _draw_neighbors(features, rows, pool, rng)
     is_swapped = rng.random((len(rows), X.shape[1])) < 0.5
+    is_unique = np.array([bool(reader.width) for reader in X.schema.readers])
+    is_swapped[np.ix_(~np.isin(rows, pool), is_unique)] = False
     is_measured = _is_measured(X)
     if X.schema.clock:  # A day of one month may not exist in another.
         is_swapped[:, X.schema.clock.columns] = False
@@ -38,13 +47,15 @@ def perturb(
     return TypedTable(X.schema, raw, None, X.schema.read(raw, []))
 
 
-def _draw_neighbors(features: FloatArray, rows: Rows, rng: np.random.Generator) -> Rows:
+def _draw_neighbors(
+    features: FloatArray, rows: Rows, pool: Rows, rng: np.random.Generator
+) -> Rows:
     """Draw one of the nearest other rows for each of some rows, twice."""
-    pool = rng.permutation(len(features))[:_MAX_DONORS]
+    pool = rng.permutation(pool)[:_MAX_DONORS]
     search = NearestNeighbors(n_neighbors=min(_N_NEIGHBORS + 1, len(pool)))
     distinct, position = np.unique(rows, return_inverse=True)
     near = search.fit(features[pool]).kneighbors(features[distinct])[1]
-    near = near[:, 1:] if len(pool) > 1 else near  # The nearest is the row itself.
+    near = near[:, 1:] if len(pool) > 1 else near  # The nearest is mostly itself.
     return pool[near[position, rng.integers(near.shape[1], size=(2, len(rows)))]]
 
 

@@ -18,6 +18,8 @@ from sklearn.preprocessing import OneHotEncoder, StandardScaler
 
 import quantile_ensemble as qe
 from quantile_ensemble._maths.forecasts import pinball
+from quantile_ensemble._tables.reading import read_data
+from quantile_ensemble.distillation._perturbing import perturb
 from quantile_ensemble.metrics import coverage, pinball_loss
 from quantile_ensemble.nn._evaluation import evaluate
 from quantile_ensemble.nn._student import ExpectedPinballLoss
@@ -131,6 +133,17 @@ def test_a_pipeline_gets_perturbed_rows_of_the_raw_table():
     teacher = make_pipeline(columns.set_output(transform="pandas"), BayesianRidge())
     target = y + 5 * (X[:, 1] > 0)
     assert student(teacher, max_steps=80).fit(frame, target).score(frame, target) > 0.7
+
+
+def test_a_held_out_row_keeps_its_vector_and_lends_no_cell():
+    vectors = np.random.default_rng(0).normal(size=(40, 8))
+    frame = pd.DataFrame({"id": np.arange(40), "v": list(vectors)})
+    table, rows = read_data(frame, y[:40], None, None).X, np.arange(40).repeat(5)
+    new = perturb(table, vectors, rows, np.arange(30), np.random.default_rng(0))
+    assert_array_equal(np.stack(new.raw["v"][rows >= 30]), vectors[rows[rows >= 30]])
+    assert new.raw["id"][rows < 30].max() == 29
+    assert 0.3 < np.mean(new.raw["id"] != rows) < 0.7
+    assert np.isfinite(student(BayesianRidge()).fit(frame, y[:40]).predict(frame)).all()
 
 
 def test_a_frozen_teacher_stays_out_of_the_pickle_but_its_settings_hold():

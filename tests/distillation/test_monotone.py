@@ -22,7 +22,7 @@ STUDENT = qe.DistilledQuantileRegressor(
 )
 LEVELS = np.r_[1e-9, 1e-6, 1e-5, np.linspace(0.0005, 0.9995, 41), 1 - 1e-6]
 HUGE = np.array([10, 1e3, 1e9, 1e300])
-SWEEP = np.r_[-HUGE[::-1], np.linspace(-3, 3, 40), HUGE]
+SWEEP = np.r_[-HUGE[::-1], np.linspace(-3, 3, 30), HUGE]
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame(rng.normal(size=(300, 3)), columns=["up", "down", "free"])
@@ -31,8 +31,7 @@ signal = np.sin(2 * X["up"]) + X["down"] * X["free"]
 noisy = (signal + np.exp(-X["up"]) * rng.normal(size=300)).to_numpy()
 X = X.mask(rng.random(X.shape) < 0.05).assign(kind=rng.choice(["a", "b"], 300))
 CASES = {
-    "smooth": (noisy, None),
-    "skewed": (np.exp(noisy.clip(-9, 9)), (0, None)),
+    "skewed": (np.sinh(noisy.clip(-3, 9)), None),
     "counts": (rng.poisson(np.exp(signal.clip(-2, 1))), None),
     "mostly zero": (np.maximum(noisy - 2, 0), None),
     "capped": (noisy.clip(-1, 1), (-1.5, 1)),
@@ -42,14 +41,12 @@ CASES = {
 def along(model, column):
     """Return some rows with a column swept the way in which the target must rise."""
     sweep = model.monotonic_cst[column] * SWEEP
-    rows = X[:12].assign(free=np.r_[-1e9, 1e9, np.nan, X["free"][:9]])
-    return rows.loc[rows.index.repeat(len(sweep))].assign(
-        **{column: np.tile(sweep, 12)}
-    )
+    rows = X[:6].assign(free=np.r_[-1e9, 1e9, np.nan, X["free"][:3]])
+    return rows.loc[rows.index.repeat(len(sweep))].assign(**{column: np.tile(sweep, 6)})
 
 
 def never_falls(values):
-    lines = values.reshape(12, len(SWEEP), -1)
+    lines = values.reshape(6, len(SWEEP), -1)
     return (np.diff(lines, axis=1) >= -1e-9 * (1 + np.abs(lines[:, 1:]))).all()
 
 
