@@ -22,6 +22,8 @@ from quantile_ensemble._warnings import warn_user
 
 # A guess about more than this share of the rows is worth a warning.
 _WARNING_SHARE = 0.1
+# So are rows this many times as heavy as their like, with this share of the weight.
+_HEAVY_FACTOR, _HEAVY_SHARE = 20, 0.25
 
 
 def handle_duplicates(
@@ -58,6 +60,27 @@ def handle_duplicates(
             "merge_duplicates=True if they are copies."
         )
     return data, is_kept, notes
+
+
+def warn_of_counted_rows(data: Data) -> None:
+    """Warn of a table of counts, in which one row stands for most of those like it.
+
+    With that row held out, the others with its X point the wrong way.
+    """
+    if data.sample_weight is None or data.groups is not None:
+        return
+    cells, weight = first_equal(_comparable(data.X)), data.weight
+    n_others = np.bincount(cells)[cells] - 1
+    of_others = np.bincount(cells, weight)[cells] - weight
+    is_heavy = (n_others > 1) & (weight * n_others > _HEAVY_FACTOR * of_others)
+    if (share := weight[is_heavy].sum() / len(data)) > _HEAVY_SHARE:
+        warn_user(
+            f"{is_heavy.sum()} rows hold {share:.0%} of the weight, and each far "
+            "outweighs the other rows with the same X. Cross-validation cannot judge "
+            "the members on such a table, so the stack can be badly wrong. If the "
+            "weights count separate observations, pass a row for each, with "
+            "merge_duplicates=False. Or else use a single model."
+        )
 
 
 def _comparable(table: TypedTable) -> FloatArray:

@@ -42,6 +42,7 @@ from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._splits import draw_folds
 from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.duplicates import warn_of_counted_rows
 from quantile_ensemble._tables.times import listed
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
@@ -267,6 +268,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts:
         started, data = data.started or deadline.now(), replace(data, started=None)
         if self.time is None:
+            warn_of_counted_rows(data)
             plan = Plan(np.arange(len(data)), draw_folds(self.cv, data, rng))
         else:
             plan = forward_plan(self.cv, data)
