@@ -166,7 +166,7 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
                 is_left[part] = False
         if is_left.any():
             q[is_left] = forecast(self.module_, np.flatnonzero(is_left))
-        few = data.reweighted(rows, weight)
+        few = Data(None, data.y[rows], weight)
         return Forecasts(few.y, q[rows], self.quantiles_, few.weight)
 
     def _forecast_rows(
