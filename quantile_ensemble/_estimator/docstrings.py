@@ -83,9 +83,10 @@ _SHARED = {
             estimator has none.
         quantiles : array-like of float
             The levels to fit. None means the estimator's.
-        conformity : {"scaled", "additive"}
+        conformity : {"auto", "scaled", "additive"}
             "scaled" moves each row's quantiles in proportion to its predicted width.
-            "additive" moves all rows by as much, as the paper does.
+            "additive" moves all rows by as much, as the paper does. "auto" is "scaled",
+            except around a model with ``monotonic_cst``, which that would break.
         strata : column, list of columns or callable
             Columns of X, or a function of X that names each row's stratum. Each is
             calibrated separately. One that is too small, unseen or missing gets

@@ -59,6 +59,10 @@ class Traits:
     """Whether each level that a user asks for comes from ``_predict_levels``. If not,
     a level that was not fitted is read off the predicted distribution."""
 
+    is_monotone: bool = False
+    """Whether its quantiles are monotone in some column. Conformal corrections then
+    move all rows alike."""
+
     wants_self_check: bool = False
     """Whether a stack with ``self_check="auto"`` checks this aggregator. Whoever picks
     a baseline wants just that."""

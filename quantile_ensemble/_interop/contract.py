@@ -6,6 +6,7 @@ This is the only module that calls another estimator's private methods.
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
 
+from quantile_ensemble._estimator.shift import TrainingSummary
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.routing import fit_foreign
 from quantile_ensemble._interop.wrappers import innermost, is_frozen, layers
@@ -79,3 +80,16 @@ def predicts_mean(model: Estimator) -> bool:
     if isinstance(inner, BaseQuantileRegressor):
         return inner._predicts_mean()
     return getattr(inner, "point", None) == "mean"
+
+
+def was_fitted_on(model: Estimator, data: Data) -> bool:
+    """Tell whether a model's summary of its training rows is that of these rows."""
+    inner = innermost(model)
+    if (known := getattr(inner, "_training_", None)) is None or known.n_rows != len(
+        data
+    ):
+        return False
+    given = TrainingSummary.of(data, inner._traits())
+    # Codes and flags alone could agree by chance.
+    has_numbers = np.any(known.limits[np.isfinite(known.limits)] * 2 % 1)
+    return bool(given and has_numbers and np.array_equal(known.limits, given.limits))

@@ -116,8 +116,9 @@ def _report_unused(name: Any, cells: list[str], warnings: list[str]) -> None:
     warnings.append(
         f"{title} goes unused in most or all rows: its cells, such as "
         f"{cells[0][:40]!r}, are not numbers or dates, and repeat too rarely to be "
-        "categories. Nor are they varied sentences or vectors of numbers. Turn it into "
-        "columns of numbers, or drop it."
+        "categories. Turn it into columns of numbers, or drop it. Sentences are read "
+        "unless their dtype is categorical, and vectors if they are flat lists or "
+        "arrays."
     )
 
 

@@ -9,13 +9,17 @@ from typing import Any
 import numpy as np
 
 from quantile_ensemble._estimator.parameters import (
+    Auto,
     Columns,
     Function,
     check_bounds,
+    resolve_auto,
 )
 from quantile_ensemble._estimator.rows import Predictor, check_rows
 from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._interop.contract import traits_of, was_fitted_on
 from quantile_ensemble._interop.parts import learns_nothing
+from quantile_ensemble._interop.wrappers import innermost, is_frozen
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
     FAR_LEVELS,
@@ -57,7 +61,7 @@ class ConformalRegressor(Wrapper):
     """Shift each level by an order statistic of its held-out scores."""
 
     _: KW_ONLY
-    conformity: Conformity = "scaled"
+    conformity: Conformity | Auto = "auto"
     strata: Columns | Function | None = None
 
     _is_rare_event_ = False
@@ -125,6 +129,7 @@ class ConformalRegressor(Wrapper):
     def _calibrate(
         self, data: Data, folds: Sequence[Split], fits: Sequence[Fit]
     ) -> Forecasts | None:
+        self._warn_if_seen(data)
         self._point_masses_ = point_masses_of(data)
         self._models_ = [fit.model for fit in fits]
         held_out = [
@@ -145,6 +150,16 @@ class ConformalRegressor(Wrapper):
         self._choose_distribution(data, pooled, context)
         ends = add_levels(self._knots()[[0, -1]], np.array([0.5]))
         return self._calibrated(pooled, context, ends)
+
+    def _warn_if_seen(self, data: Data) -> None:
+        """Warn of a frozen teacher or member that has seen the calibration rows."""
+        parts: Any = getattr(self.estimator, "get_params", dict)().values()
+        if any(is_frozen(part) and was_fitted_on(part, data) for part in parts):
+            warn_user(
+                "A frozen part of the estimator was fitted on these very rows, so the "
+                "guarantee does not hold, and the intervals will be too narrow. Pass "
+                "that part unfitted, or calibrate on rows that it has not seen."
+            )
 
     def _choose_distribution(
         self, data: Data, held_out: Forecasts, context: np.ndarray
@@ -172,7 +187,9 @@ class ConformalRegressor(Wrapper):
 
     def _score(self, data: Data, fold: Split, fit: Fit) -> Score:
         """Make a fold's score from its training rows, so the guarantee is exact."""
-        if self.conformity == "additive":
+        is_monotone = traits_of(innermost(fit.model)).is_monotone
+        conformity = "additive" if is_monotone else "scaled"
+        if resolve_auto(self, conformity=conformity).conformity == "additive":
             return AdditiveScore()
         if learns_nothing(fit.model):
             # There are none. One more row will seldom change a rounded floor.

@@ -1,6 +1,5 @@
 """Monotone constraints: on the columns, the net's inputs and the distribution."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -25,8 +24,10 @@ def check_constraints(monotonic_cst: Any) -> None:
     """Refuse constraints that could suit no table."""
     if monotonic_cst is None:
         return
-    is_dict = isinstance(monotonic_cst, Mapping)
-    signs = np.array([*monotonic_cst.values()] if is_dict else monotonic_cst, object)
+    by_name = hasattr(monotonic_cst, "items")  # A dict, or a pandas Series.
+    signs = np.array(
+        [*dict(monotonic_cst).values()] if by_name else monotonic_cst, object
+    )
     if signs.ndim != 1 or not all(
         isinstance(s, Real) and s in (-1, 0, 1) for s in signs
     ):
@@ -40,7 +41,7 @@ def column_signs(monotonic_cst: Any, schema: Schema) -> FloatArray:
     """Return the direction of each column, and refuse one that can have none."""
     columns = schema.columns
     signs = np.zeros(len(columns))
-    if isinstance(monotonic_cst, Mapping):
+    if hasattr(monotonic_cst, "items"):
         for name, sign in monotonic_cst.items():
             if (found := column_position(name, columns)) is None:
                 raise ValueError(

@@ -148,7 +148,11 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
 
     def _traits(self) -> Traits:
         # Not the teacher's, since the net reads the columns whatever that does.
-        return Traits(prefers_threads=False)
+        signs = self.monotonic_cst
+        signs = dict(signs).values() if hasattr(signs, "items") else signs
+        return Traits(
+            prefers_threads=False, is_monotone=signs is not None and any(signs)
+        )
 
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         signs = column_signs(self.monotonic_cst, self.schema_)
@@ -245,13 +249,16 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
         self.excess_loss_ = exam.excess_loss(q, levels)
         self.coverage_ = exam.coverage(self.predict_interval(exam.X, 0.8))
         if self.excess_loss_ > _MAX_EXCESS_LOSS or self.coverage_ < _MIN_COVERAGE:
-            advice = "Raise max_steps or width, or deploy the estimator itself."
+            advice = (
+                "An estimator that memorizes its rows inflates this, so score both on "
+                "new rows. Raise max_steps or width, or deploy the estimator itself."
+            )
             if self._inputs_.rising is not None:
                 advice += " Check that the data agree with monotonic_cst."
             warn_user(
-                f"The distilled net falls short of its estimator: its pinball loss is "
-                f"about {self.excess_loss_:.0%} higher, and its 80% interval holds "
-                f"{self.coverage_:.0%} of the estimator's probability. {advice}"
+                "The distilled net falls short of its estimator: by that model's "
+                f"forecasts, its loss is about {self.excess_loss_:.0%} higher, and its "
+                f"80% interval covers {self.coverage_:.0%}. {advice}"
             )
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:

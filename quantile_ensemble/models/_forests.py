@@ -27,6 +27,7 @@ from quantile_ensemble._interop.contract import fit_part, is_ours
 from quantile_ensemble._interop.copying import set_known_params, unfitted_copy
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import USUAL_ENDS, add_levels
+from quantile_ensemble._maths.sampling import independent_share_error
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.outliers import clip_extreme_targets
@@ -45,6 +46,7 @@ _FOLD_SHARE = 0.3
 _MAX_DRAFT_TREES = 15
 _MIN_TREES = 4  # However short the time is.
 _MIN_ROWS_FOR_TAILS = 200
+_MIN_COVERAGE = 0.75  # Of a trial forest's 80% interval.
 # Leaves of one row can cover very little, which fewer rows may fail to reveal.
 _MIN_ROWS_FOR_SINGLE_LEAVES = 200
 
@@ -273,12 +275,17 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
             random_state=draw_seed(rng),
         )
 
-        def score(size: int) -> float:
+        X = test.X if is_ours(trial) else test.X.raw
+        noise = independent_share_error(0.8, test.weight)
+
+        def score(size: int) -> tuple[float, float]:
             set_known_params(trial, min_samples_leaf=size)
             fit_part(trial, train)
-            return trial.score(
-                test.X if is_ours(trial) else test.X.raw, test.y, test.sample_weight
-            )
+            q = trial.predict_quantiles(X)
+            seen = Forecasts(test.y, q, trial.quantiles_, test.sample_weight)
+            # Small leaves can have the least loss, and yet cover far too little.
+            coverage = float(seen.mean(seen.is_covered()))
+            return min(coverage, _MIN_COVERAGE - 2 * noise), -seen.loss()
 
         best = max([smallest, 3, 10, 30], key=score)
         return max(best, math.ceil(len(data) / 50_000))

@@ -83,7 +83,7 @@ def test_the_check_fails_without_the_constraint():
 
 
 @pytest.mark.parametrize(
-    ("conformity", "holds"), [("additive", True), ("scaled", False)]
+    ("conformity", "holds"), [("auto", True), ("additive", True), ("scaled", False)]
 )
 def test_only_additive_calibration_keeps_the_constraint(conformity, holds):
     student = FrozenEstimator(scramble(fresh(STUDENT, quantiles=None).fit(X, noisy)))
@@ -126,3 +126,20 @@ def test_a_bad_constraint_is_refused_before_the_teacher_is_fitted(
     table = X.assign(day=pd.date_range("2024", periods=len(X)), blank=np.nan)
     with pytest.raises(ValueError, match=message):
         fresh(STUDENT, monotonic_cst=constraints).fit(table, noisy)
+
+
+def test_a_series_of_constraints_is_read_by_name():
+    constraints = pd.Series({"down": -1, "up": 1})
+    model = scramble(fresh(STUDENT, monotonic_cst=constraints).fit(X, noisy))
+    assert never_falls(model.predict_quantiles(along(STUDENT, "up")))
+
+
+def test_calibrating_on_a_frozen_teachers_own_rows_is_warned_of():
+    X, y = linear_data(240)
+    teacher = FrozenEstimator(qe.LassoQuantileRegressor().fit(X[:120], y[:120]))
+    model = qe.SplitCQR(
+        fresh(STUDENT, estimator=teacher, monotonic_cst=None, quantiles=[0.1, 0.9])
+    )
+    model.fit(X[120:], y[120:])
+    with pytest.warns(UserWarning, match="frozen .* fitted on these very rows"):
+        model.fit(X[:120], y[:120])

@@ -164,3 +164,13 @@ def test_extra_trees_cover_on_a_tiny_table(n_rows):
         low, high = model.fit(x[:n_rows], target[:n_rows]).predict_interval(x[100:]).T
         covered.append(np.mean((low <= target[100:]) & (target[100:] <= high)))
     assert np.mean(covered) > 0.68
+
+
+def test_extra_trees_do_not_choose_leaves_that_cover_far_too_little():
+    rng = np.random.default_rng(0)
+    cluster, x = rng.integers(30, size=1500), rng.normal(size=1500)
+    X = np.c_[rng.normal(size=(30, 2))[cluster], x]
+    y = 3 * rng.normal(size=30)[cluster] + x + 0.3 * rng.normal(size=1500)
+    model = qe.ExtraTreesQuantileRegressor(n_estimators=30, random_state=0)
+    intervals = model.fit(X[:500], y[:500]).predict_interval(X[500:])
+    assert qe.metrics.coverage(y[500:], intervals) > 0.68

@@ -4,6 +4,7 @@ import os
 from multiprocessing import current_process
 from pathlib import Path
 
+import dask
 import joblib
 import pandas as pd
 import pytest
@@ -69,8 +70,15 @@ def client():
         "threads_per_worker": 1,
         "host": "127.0.0.1",
         "dashboard_address": "127.0.0.1:0",
+        "scheduler_kwargs": {"dashboard": False},
     }
-    with LocalCluster(**options) as cluster, Client(cluster) as client:
+    # The memory manager would drop a worker's copy of the table between two fits.
+    settings = {"distributed.scheduler.active-memory-manager.start": False}
+    with (
+        dask.config.set(settings),
+        LocalCluster(**options) as cluster,
+        Client(cluster) as client,
+    ):
         yield client
 
 

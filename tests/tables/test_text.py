@@ -146,7 +146,7 @@ def test_training_rows_are_projected_more_like_new_ones():
 def test_axes_that_span_a_small_vocabulary_need_no_correction():
     texts = adverts(60, words=vocabulary()[:12])[0]["advert"].tolist()
     projection, held_out = ngrams.Projection.fit(texts)
-    assert_allclose(held_out, projection.transform(texts), atol=1e-4)
+    assert_allclose(held_out, projection.transform(texts), atol=1e-3)
 
 
 def test_a_text_counts_as_seen_only_if_another_group_has_it():
@@ -181,11 +181,11 @@ def test_noise_is_dropped_and_costs_nothing():
     )
 
 
-def test_noise_keeps_its_categories_only_if_nearly_all_of_it_recurs():
-    assert features(X.assign(advert=NEW["advert"][ROWS].to_numpy()), y) == ["x"]
-    names = features(X.assign(advert=[*NEW["advert"][:30]] * 10), y)
-    assert len(names) == 31
-    assert "advert_svd0" not in names
+def test_a_recurring_text_is_kept_however_few_its_rows():
+    table = X.assign(advert=NEW["advert"][np.r_[:294, [0] * 6]].to_numpy())
+    is_special = (table["advert"] == NEW["advert"][0]).to_numpy()
+    model = fresh(TREES, min_samples_leaf=3).fit(table, y + 50 * is_special)
+    assert (model.predict(table[is_special]) > 40).all()
 
 
 def test_a_text_is_kept_for_a_faint_effect_or_one_on_the_spread():
@@ -219,7 +219,7 @@ def test_no_word_is_saved(stack):
     assert stack.schema_.readers[0].categories
     saved = pickle.dumps(stack)
     assert not [word for word in vocabulary() if word.encode() in saved.lower()]
-    assert saved.count(stack.schema_.readers[0].projection.axes.tobytes()) == 1
+    assert saved.count(stack.schema_.readers[0].projection.saved_axes.tobytes()) == 1
     assert_array_equal(pickle.loads(saved).predict(NEW[:9]), stack.predict(NEW[:9]))
 
 

@@ -116,3 +116,16 @@ def test_an_aggregator_takes_vectors_beside_its_forecasts():
     table = pd.DataFrame({"a": y + V[:, 1], "b": y - V[:, 1], "v": list(V)})
     X = read_data(table, y, None, None).X
     assert_array_equal(X.take_columns(slice(2, None)).blocks[0], V)
+
+
+def test_keys_of_whole_numbers_stay_categories():
+    rows = np.arange(100)
+    table = pd.DataFrame(
+        {
+            "keys": [(i % 3, 1000 + i % 4) for i in rows],
+            "points": [(i, i % 4) for i in rows],
+            "places": [(i % 3 + 0.5, i % 4) for i in rows],
+        }
+    )
+    kinds = read_data(table, np.sin(rows), None, None).X.schema.kinds
+    assert [*kinds.values()] == ["label", "vector", "vector"]

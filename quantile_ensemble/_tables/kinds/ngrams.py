@@ -3,8 +3,9 @@
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import chain
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.sparse import csr_array
@@ -24,7 +25,7 @@ _HASHER = HashingVectorizer(
     norm=None,
 )
 _MAX_COMPONENTS, _TEXTS_PER_COMPONENT = 30, 4
-# Only the most frequent n-grams are kept, which holds a pickle to a megabyte.
+# Only the most frequent n-grams are kept, which holds a pickle to 0.6 MB.
 _MAX_NGRAMS, _MIN_TEXTS = 2**13, 2
 # The most that is hashed at once, and so the most that the SVD learns from.
 _MAX_CHARACTERS = 2_000_000
@@ -38,7 +39,15 @@ class Projection:
 
     hashes: Rows
     idf: FloatArray  # The last is that of all other hashes.
-    axes: np.ndarray
+    saved_axes: np.ndarray  # In half precision, which halves a pickle.
+
+    @cached_property
+    def axes(self) -> FloatArray:
+        """The axes, in a type that sparse products take."""
+        return self.saved_axes.astype(np.float64)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if name != "axes"}
 
     @classmethod
     def fit(cls, texts: Sequence[str]) -> tuple[Self, FloatArray]:
@@ -62,12 +71,12 @@ class Projection:
         if size:
             _, lengths, axes = randomized_svd(rows, size, n_iter=5, random_state=0)
         is_real = lengths > 1e-6
-        self = cls(hashes, idf, np.ascontiguousarray(axes[is_real].T, np.float32))
+        self = cls(hashes, idf, np.ascontiguousarray(axes[is_real].T, np.float16))
 
         # An axis is a weighted sum of the texts, so a text's own term can be taken out.
         # Only its part outside all the axes counts: the rest merely turns them about.
         shared = rows * (n_texts[hashes] > _MIN_TEXTS)
-        seen, places = rows @ self.axes, shared @ self.axes
+        seen, places = rows @ axes[is_real].T, shared @ axes[is_real].T
         outside = (shared * rows).sum(axis=1) - (places * seen).sum(axis=1)
         own = np.clip(outside[:, None] / lengths[is_real] ** 2, 0, 1)
         held_out = np.empty((len(texts), self.axes.shape[1]))

@@ -14,6 +14,7 @@ from quantile_ensemble._tables.kinds.base import (
 from quantile_ensemble._typing import FloatArray
 
 _SEQUENCES = list, tuple, np.ndarray
+_MAX_KEY_LENGTH, _ROWS_PER_KEY = 4, 5
 
 
 @dataclass(frozen=True)
@@ -40,7 +41,10 @@ class Vectors(ColumnKind):
                 return None
             lengths.add(len(vector))
         if len(lengths := lengths - {0}) == 1:
-            return (self := cls(*lengths)), self.read(cells, warnings)
+            self = cls(*lengths)
+            if self.length <= _MAX_KEY_LENGTH and _are_keys(self.expand(cells)):
+                return None
+            return self, self.read(cells, warnings)
         if lengths:
             warnings.append(
                 f"{cells.title} holds vectors of unequal lengths, from {min(lengths)} "
@@ -92,6 +96,13 @@ class VectorEncoder(ColumnEncoder):
 
     def __init__(self, length: int) -> None:
         self.number_names = [f"_{i}" for i in range(length)]
+
+
+def _are_keys(elements: FloatArray) -> bool:
+    """Tell whether vectors are whole numbers that recur, such as (store, aisle)."""
+    elements = np.nan_to_num(elements, posinf=0.5, neginf=0.5)
+    n_distinct = len(np.unique(elements, axis=0))
+    return not (elements % 1).any() and _ROWS_PER_KEY * n_distinct <= len(elements)
 
 
 def _as_vector(cell: Any) -> np.ndarray | None:
