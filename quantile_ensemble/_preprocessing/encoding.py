@@ -35,7 +35,7 @@ class TableEncoder:
     With ``standardize``, numbers are scaled and constant outputs are dropped. Without
     it, a complete table of numbers passes through unchanged.
 
-    A text's components are dropped unless they predict the target. Without
+    A text's features are dropped unless they predict the target. Without
     ``use_target``, that is all the target is used for.
 
     Under ``time=``, the calendar takes the place of the columns that tell the date.
@@ -156,8 +156,12 @@ class TableEncoder:
         is_number = np.arange(len(sources)) < len(self.medians)
         test = RelevanceTest(encoded[:, ~np.isin(sources, optional)], data)
         for column in optional:
-            numbers = (sources == column) & is_number
-            self.is_kept[numbers] &= test.passes(encoded[:, numbers])
+            numbers, rest = (sources == column) & [is_number, ~is_number]
+            if test.passes(encoded[:, numbers]):
+                continue
+            self.is_kept[numbers] = False
+            if self.encoders[column].is_optional and not test.passes(encoded[:, rest]):
+                self.is_kept[rest] &= test.has_standout(data.X.values[:, column])
 
     def _encode(self, X: TypedTable, means: list[FloatArray]) -> FloatArray:
         values = X.timed_values

@@ -1,6 +1,7 @@
 """Whether a block of features, such as a text's components, is worth its noise."""
 
 import numpy as np
+from scipy import ndimage
 from scipy.linalg import orth
 from scipy.special import ndtri
 from scipy.stats import chi2, rankdata
@@ -14,6 +15,8 @@ from quantile_ensemble._typing import FloatArray
 _MAX_ROWS = 5000
 # For each of four tests, so a block of noise passes about once in fifty fits.
 _P_VALUE = 0.005
+# In median absolute errors. For a median of normal errors, it is five standard errors.
+_STANDOUT, _MIN_STANDOUT_ROWS = 9.3, 3
 
 
 class RelevanceTest:
@@ -24,7 +27,7 @@ class RelevanceTest:
     """
 
     def __init__(self, others: FloatArray, data: Data) -> None:
-        rows = np.unique(data.originals)
+        self.others, self.y, rows = others, data.y, np.unique(data.originals)
         self.rows = rows[:: len(rows) // _MAX_ROWS + 1]
         errors = _held_out_errors(others[self.rows], data.take(self.rows))
         sizes = np.abs(errors - np.median(errors))
@@ -38,6 +41,20 @@ class RelevanceTest:
         together = chi2.sf(((axes.T @ self.outcomes) ** 2).sum(axis=0), axes.shape[1])
         alone = chi2.sf(((block.T @ self.outcomes) ** 2).max(axis=0) / len(block), 1)
         return bool(min(*together, *(block.shape[1] * alone)) < _P_VALUE)
+
+    def has_standout(self, codes: FloatArray) -> bool:
+        """Tell whether one category is far off, in the target's units and on all rows.
+
+        The test above can miss that, as it sees only the ranks of some of the rows.
+        """
+        others = _standardized(np.c_[self.others, np.ones(len(self.y))])
+        errors = self.y - Ridge().fit(others, self.y).predict(others)
+        errors -= np.median(errors)
+        labels = np.unique(codes, return_inverse=True)[1]
+        counts = np.bincount(labels)
+        medians = ndimage.median(errors, labels, np.arange(len(counts)))
+        sizes = (np.abs(medians) * np.sqrt(counts))[counts >= _MIN_STANDOUT_ROWS]
+        return bool(np.any(sizes > _STANDOUT * np.median(np.abs(errors))))
 
 
 def _scores(values: FloatArray) -> FloatArray:

@@ -18,6 +18,7 @@ from sklearn.model_selection import GridSearchCV
 from sklearn.pipeline import make_pipeline
 
 import quantile_ensemble as qe
+from quantile_ensemble._preprocessing import relevance
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._tables.kinds import ngrams
 from quantile_ensemble._tables.reading import read_data
@@ -181,7 +182,15 @@ def test_noise_is_dropped_and_costs_nothing():
     )
 
 
-def test_a_recurring_text_is_kept_however_few_its_rows():
+def test_noise_keeps_its_categories_only_if_nearly_all_of_it_recurs():
+    assert features(X.assign(advert=NEW["advert"][ROWS].to_numpy()), y) == ["x"]
+    names = features(X.assign(advert=[*NEW["advert"][:30]] * 10), y)
+    assert len(names) == 31
+    assert "advert_svd0" not in names
+
+
+def test_a_recurring_text_with_a_large_effect_is_kept_however_few_its_rows(monkeypatch):
+    monkeypatch.setattr(relevance.RelevanceTest, "passes", lambda *_: False)
     table = X.assign(advert=NEW["advert"][np.r_[:294, [0] * 6]].to_numpy())
     is_special = (table["advert"] == NEW["advert"][0]).to_numpy()
     model = fresh(TREES, min_samples_leaf=3).fit(table, y + 50 * is_special)

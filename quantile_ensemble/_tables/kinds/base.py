@@ -27,8 +27,9 @@ class ColumnEncoder:
     number_names: Sequence[str] = ("",)
     indicator_names: Sequence[str] = ()
     uses_target = False
-    # Whether a model gets the numbers only if they are seen to predict its target.
-    has_optional_numbers = False
+    # Whether a model gets the numbers only if they are seen to predict its target, and
+    # whether that holds for the other features too.
+    has_optional_numbers = is_optional = False
     # Whether numbers that are missing in the same rows get one indicator of that.
     shares_indicators = False
 

@@ -18,6 +18,8 @@ from quantile_ensemble._typing import FloatArray, Rows
 _MIN_TEXTS = 20
 # So are names of a few words, unless this share of the rows hold one that is rare.
 _RARE_SHARE, _RARE_ROWS = 0.1, 5
+# With this share of known texts in its rows, a column is kept as any categories are.
+_RECURRING_SHARE = 0.75
 _PHRASE_WORDS, _SENTENCE_WORDS = 3, 5
 # In a script without spaces, two characters count as a word.
 _UNSPACED = r"\u0e00-\u0eff\u1000-\u109f\u1780-\u17ff\u3040-\u9fff"
@@ -108,6 +110,8 @@ class TextEncoder(CategoryEncoder):
     ) -> None:
         super().__init__(text.categories, text.min_rows, values, options)
         self.number_names = [f"_svd{i}" for i in range(text.width)]
+        is_known = self.is_known[self._codes(values)] & (values < len(text.categories))
+        self.is_optional = bool(is_known.mean() < _RECURRING_SHARE)
 
 
 def _texts(cells: Cells) -> list[str]:
