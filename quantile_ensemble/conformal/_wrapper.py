@@ -61,8 +61,8 @@ class Wrapper(MetaRegressor):
     def _predicts_mean(self) -> bool:
         # A search has chosen only once it is fitted.
         fitted = getattr(self, "estimators_", [getattr(self, "estimator_", None)])[0]
-        models = self._param_or_default("estimator"), fitted
-        return self.point == "mean" or any(map(predicts_mean, models))
+        model = self._param_or_default("estimator") if fitted is None else fitted
+        return self.point == "mean" or predicts_mean(model)
 
     def _generator(self) -> np.random.Generator:
         """Fall back on the model's seed, so that it makes the whole repeatable."""

@@ -1,15 +1,9 @@
-"""What a stack does differently under ``time_limit=``.
-
-Nothing is assumed of the machine or the table. Each part is timed on a few rows, and
-then given as many as its share of the time allows. Our own models also watch the clock,
-and take fewer steps or trees.
-"""
+"""What a stack does differently under ``time_limit=``: how it shares the time out."""
 
 import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
 from joblib import effective_n_jobs
 
 from quantile_ensemble._estimator import deadline
@@ -25,6 +19,7 @@ from quantile_ensemble.stacking._cross_fit import (
     cross_fit_one,
     prefer_threads,
 )
+from quantile_ensemble.stacking._pacing import FIRST_ROWS, Attempt, fit_in_time
 from quantile_ensemble.stacking._samples import Samples
 
 LEFT_OUT = "left out"
@@ -34,31 +29,10 @@ _MEMBERS_END, _ALLOWED = 0.88, 1.2
 # costs added up to no more than this, and those at the end of the queue get the rest.
 _MAX_TOTAL_COST = 12
 _MIN_CLAIM_SHARE = 0.25  # With less of its claim left, a member does not start.
-_FIRST_ROWS, _MIN_GROWTH, _MAX_GROWTH = 1000, 1.3, 8
-# The share of its time that a fit is planned to take. One that watches the clock is
-# timed at its shortest, and needs the rest for its loops.
-_PLANNED, _PLANNED_IF_SHORTENED = 0.8, 0.3
-_MAX_POWER = 3  # Of the rows, like which the time of a fit can grow.
 _FORECASTS_PER_SECOND = 500
 # The aggregator learns from the rows that every member has forecast. So a member is
 # left out if it has under this share of the best one's rows, and over this of its loss.
 _MIN_FORECAST_SHARE, _MAX_LOSS_RATIO = 0.5, 1.25
-
-
-class Attempt(NamedTuple):
-    """A fit on some of the rows."""
-
-    result: Any
-    n_rows: int
-    seconds: float
-    is_shortened: bool
-
-    def describe(self, n_rows: int) -> str:
-        """Say how it falls short of a whole fit on so many rows, if it does."""
-        notes = ["fewer steps or trees"] * self.is_shortened
-        if self.n_rows < n_rows:
-            notes.insert(0, f"{self.n_rows:,} of {n_rows:,} rows")
-        return ", ".join(notes)
 
 
 class Members(NamedTuple):
@@ -81,13 +55,13 @@ class TimeLimit(NamedTuple):
 
     def most_forecasts(self, max_oof_rows: int | None) -> int:
         """Return how many out-of-fold rows an aggregator can get through."""
-        affordable = max(_FORECASTS_PER_SECOND * self.seconds, _FIRST_ROWS)
+        affordable = max(_FORECASTS_PER_SECOND * self.seconds, FIRST_ROWS)
         return int(min(affordable, max_oof_rows or math.inf))
 
     def fit_aggregator(self, fit: Callable[[int], Any], n_rows: int) -> Attempt:
         """Fit the aggregator in what time the members have left."""
         with deadline.until(self.at(1)):
-            return _fit_in_time(fit, n_rows)
+            return fit_in_time(fit, n_rows)
 
     def warn_if_missed(self, members: Members) -> None:
         """Warn of a fit that took too long, or that had time for only one member."""
@@ -150,9 +124,8 @@ def _on_common_rows(
     sizes = {name: len(fit.forecasts) for name, fit in fits.items()}
 
     def on_rows(name: str, rows: Rows) -> FloatArray:
-        return fits[name].forecasts[
-            samples.predicted(sizes[name])[0].searchsorted(rows)
-        ]
+        own = samples.predicted(sizes[name])[0]
+        return fits[name].forecasts[own.searchsorted(rows)]
 
     rows, weight = samples.predicted(min(sizes.values()))
     losses = {
@@ -194,60 +167,4 @@ def _fit_member(
     if left <= _MIN_CLAIM_SHARE * max(claim.least, 0) and not claim.is_first:
         return None
     with deadline.until(started + min(max(claim.least, claim.share * left), left)):
-        return _fit_in_time(fit, len(data))
-
-
-def _fit_in_time(fit: Callable[[int], Any], n_rows: int) -> Attempt:
-    """Time the shortest fit on more and more rows, then spend the time that is left."""
-
-    def attempt(size: int, seconds: float) -> Attempt:
-        started = deadline.now()
-        try:
-            with deadline.until(started + seconds) as own:
-                result = fit(size)
-        except ValueError:
-            # Another library's model may need more rows, or all of the categories.
-            if size == n_rows:
-                raise
-            return attempt(min(_MAX_GROWTH * size, n_rows), seconds)
-        return Attempt(result, size, deadline.now() - started + 1e-9, own.has_shortened)
-
-    if n_rows <= _FIRST_ROWS:
-        return attempt(n_rows, _PLANNED * deadline.seconds_left())
-    timed = [attempt(_FIRST_ROWS, 0)]
-    while True:
-        last, left = timed[-1], deadline.seconds_left()
-        sizes = np.unique(np.geomspace(last.n_rows, n_rows, 100).round().astype(int))
-        seconds = _expected_seconds(timed, sizes)
-        planned = left * (_PLANNED_IF_SHORTENED if last.is_shortened else _PLANNED)
-        best = max(int(np.sum(seconds <= planned)) - 1, 0)
-        size, growth = int(sizes[best]), sizes[best] / last.n_rows
-        # A first timing is mostly fixed costs, so it understates how far one can go.
-        is_settled = size == n_rows or (len(timed) > 1 and growth < _MAX_GROWTH)
-        is_stuck = growth < _MIN_GROWTH and (size < n_rows or growth == 1)
-        if last.is_shortened and (is_settled or is_stuck):
-            # Part of its work comes after the loops.
-            return (
-                attempt(size, left - seconds[best] / 2)
-                if left > seconds[best]
-                else last
-            )
-        if is_stuck:
-            return last
-        if last.is_shortened:  # It is only a timing, so it must leave most of the time.
-            size = max(size // 2, int(_MIN_GROWTH * last.n_rows))
-        timed = [last, attempt(min(size, _MAX_GROWTH * last.n_rows), 0)]
-
-
-def _expected_seconds(timed: list[Attempt], sizes: Rows) -> FloatArray:
-    """Extrapolate the last one or two timings to more rows."""
-    before, last = timed[0], timed[-1]
-    growth = sizes / last.n_rows
-    if before is last:  # Of a model that does not watch the clock, fear the worst.
-        return last.seconds * growth ** (1 if last.is_shortened else _MAX_POWER)
-    power = math.log(last.seconds / before.seconds, last.n_rows / before.n_rows)
-    if power > 1:  # It may still be rising.
-        return last.seconds * growth ** min(1.5 * power - 0.4, _MAX_POWER)
-    # A fixed cost and one for each row, which noise must not be allowed to hide.
-    varying = (1 - before.seconds / last.seconds) / (1 - before.n_rows / last.n_rows)
-    return last.seconds * (1 + max(varying, 0.3) * (growth**1.1 - 1))
+        return fit_in_time(fit, len(data))
