@@ -20,7 +20,7 @@ from benchmarks.store import ResultStore, print_table
 FAR_SHORT = 1.1
 SHOWN = {
     "loss": "pinball / the stack's",
-    "reported": "1 + excess_loss_",
+    "reported": "1 + the reported excess",
     "coverage": "80% coverage",
     "teacher's coverage": "the stack's 80% coverage",
     "MB": "pickle in MB",

@@ -99,6 +99,11 @@ def fresh(model, **params):
     return clone(model).set_params(**params)
 
 
+def briefly_trained(model):
+    names = [n for n in model.get_params() if n.endswith(("max_steps", "n_estimators"))]
+    return model.set_params(**dict.fromkeys(names, 3))
+
+
 def linear_data(n_rows=120, seed=0):
     rng = np.random.default_rng(seed)
     X = rng.normal(size=(n_rows, 3))

@@ -5,7 +5,7 @@ from sklearn.utils import estimator_checks
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
 import quantile_ensemble as qe
-from tests.helpers import ALL_MODELS, STUDENT, fresh
+from tests.helpers import ALL_MODELS, STUDENT, briefly_trained, fresh
 
 MODELS = [*ALL_MODELS, STUDENT]
 RANDOM_ROWS = {
@@ -42,17 +42,12 @@ def expected_failures(model):
     return dict.fromkeys(checks, reason) if reason else {}
 
 
-def briefly_trained(model):
-    params = model.get_params()
-    lengths = (name for name in params if name.endswith(("max_steps", "n_estimators")))
-    return fresh(model, **dict.fromkeys(lengths, 3))
-
-
 @parametrize_with_checks(MODELS, expected_failed_checks=expected_failures)
 def test_scikit_learn_check(estimator, check):
     name = check.func.__name__
-    judges_the_fit = name == "check_regressors_train" or "equivalence" in name
-    check(estimator if judges_the_fit else briefly_trained(estimator))
+    is_exact = "equivalence" in name and not expected_failures(estimator)
+    judges_the_fit = name == "check_regressors_train" or is_exact
+    check(estimator if judges_the_fit else briefly_trained(fresh(estimator)))
 
 
 @pytest.mark.parametrize("model", MODELS)

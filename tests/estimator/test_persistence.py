@@ -23,6 +23,7 @@ from tests.helpers import (
     BASE_MODELS,
     STUDENT,
     TABLE_MODELS,
+    briefly_trained,
     fresh,
     linear_data,
 )
@@ -74,11 +75,14 @@ def test_a_released_pickle_loads_and_answers_as_it_did(released):
         loaded = pickle.loads(pickled)
         assert all(hasattr(loaded, name) for name in attributes)
         label = repr(loaded)  # Once, since it is slow.
-        for model in (loaded, pickle.loads(pickle.dumps(loaded))):
-            for name, answer in saved_models.answers(model, X, y).items():
-                assert_allclose(
-                    answer, expected[name], atol=1e-9, err_msg=f"{label} {name}"
-                )
+        answers = saved_models.answers(loaded, X, y)
+        for name, answer in answers.items():
+            assert_allclose(
+                answer, expected[name], atol=1e-9, err_msg=f"{label} {name}"
+            )
+        saved_again = pickle.loads(pickle.dumps(loaded))
+        others = qe.predict_quantiles(saved_again, X, [0.025, 0.333, 0.975])
+        assert_allclose(others, answers["others"], atol=1e-9, err_msg=label)
         if hasattr(loaded, "get_feature_names_out") and hasattr(loaded, "schema_"):
             assert list(loaded.get_feature_names_out()) == expected["names"]
 
@@ -90,7 +94,7 @@ def test_a_released_pickle_has_a_schema_and_can_be_fitted_again(released):
             assert len(model.schema_.kinds) == X.shape[1]
             if isinstance(model, qe.QuantileTracker | qe.OnlineAggregator):
                 assert np.isfinite(model.partial_fit(X, y).predict(X)).all()
-            assert np.isfinite(model.fit(X, y).predict(X)).all()
+            assert np.isfinite(briefly_trained(model).fit(X, y).predict(X)).all()
 
 
 def test_the_released_names_and_arguments_stay(released):

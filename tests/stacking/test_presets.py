@@ -78,8 +78,11 @@ def out_of_fold(member, X, y, cv):
     return stack.fit(X, y).aggregator_.X_[:, :3], stack.aggregator_.y_
 
 
-@pytest.mark.parametrize("cv", [KFold(3), TimeSeriesSplit(3)])
-@pytest.mark.parametrize("member", SHARING)
+# Under a splitter that is no partition, every member takes the same path.
+@pytest.mark.parametrize(
+    ("member", "cv"),
+    [(m, KFold(3)) for m in SHARING] + [(m, TimeSeriesSplit(3)) for m in SHARING[-2:]],
+)
 def test_out_of_fold_forecasts_have_not_seen_their_fold(member, cv):
     """Near twins share their noise, and their fold. A leak would predict that noise."""
     rng = np.random.default_rng(0)
