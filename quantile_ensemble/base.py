@@ -355,12 +355,13 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         return self.merge_duplicates
 
     def _fit_outermost(self, data: Data) -> None:
-        """Fit on a user's table, and keep what predictions need in order to warn."""
+        """Fit on a user's table, and keep what later calls need in order to warn."""
         self._fit_prepared(data)
         if is_nested():
             return
         with self._fitting():
             self._training_ = TrainingSummary.of(data, self._traits())
+            self._checksum_ = data.checksum
             if not self._postprocessor_.answers_every_level:
                 self._false_median_ = describe_false_median(
                     lambda X: self._predict(X, 0.5, True)[:, 0], data, self.quantiles_

@@ -6,7 +6,6 @@ This is the only module that calls another estimator's private methods.
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
 
-from quantile_ensemble._estimator.shift import TrainingSummary
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.routing import fit_foreign
 from quantile_ensemble._interop.wrappers import innermost, is_frozen, layers
@@ -83,13 +82,6 @@ def predicts_mean(model: Estimator) -> bool:
 
 
 def was_fitted_on(model: Estimator, data: Data) -> bool:
-    """Tell whether a model's summary of its training rows is that of these rows."""
-    inner = innermost(model)
-    if (known := getattr(inner, "_training_", None)) is None or known.n_rows != len(
-        data
-    ):
-        return False
-    given = TrainingSummary.of(data, inner._traits())
-    # Codes and flags alone could agree by chance.
-    has_numbers = np.any(known.limits[np.isfinite(known.limits)] * 2 % 1)
-    return bool(given and has_numbers and np.array_equal(known.limits, given.limits))
+    """Tell whether a model is known to have been fitted on just these rows."""
+    known = getattr(innermost(model), "_checksum_", None)
+    return known is not None and known == data.checksum

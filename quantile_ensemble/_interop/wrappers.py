@@ -42,6 +42,12 @@ def is_frozen(model: Estimator) -> bool:
     return any(isinstance(part, FrozenEstimator) for part in layers(model))
 
 
+def frozen_parts(model: Estimator) -> list[Estimator]:
+    """List what is frozen among a model and its parameters, at any depth."""
+    parts: Any = getattr(model, "get_params", dict)().values()
+    return [part for part in [model, *parts] if is_frozen(part)]
+
+
 def is_search(model: Estimator) -> bool:
     """Tell whether a model is one of the searches, which have no public base class."""
     has_parts = {"estimator", "cv", "refit"} <= getattr(model, "__dict__", {}).keys()

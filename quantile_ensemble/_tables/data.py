@@ -1,5 +1,6 @@
 """The rows that a model is fitted on, kept together."""
 
+import zlib
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -9,6 +10,9 @@ from quantile_ensemble._maths.sampling import draw_rows
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows, Split
+
+# Two samples with no more distinct values than this could be equal by chance.
+_MIN_TELLING_VALUES = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -66,6 +70,13 @@ class Data:
             self.copy_labels, return_index=True, return_inverse=True
         )
         return first[codes]
+
+    @property
+    def checksum(self) -> int | None:
+        """A number that tells these targets, in any order, from those of other rows."""
+        y = np.sort(self.y) + 0.0  # Without negative zeros.
+        is_telling = np.count_nonzero(np.diff(y)) >= _MIN_TELLING_VALUES
+        return zlib.crc32(y.tobytes()) if is_telling else None
 
     @property
     def wanted_rows(self) -> Rows:

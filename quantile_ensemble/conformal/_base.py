@@ -19,7 +19,7 @@ from quantile_ensemble._estimator.rows import Predictor, check_rows
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import traits_of, was_fitted_on
 from quantile_ensemble._interop.parts import learns_nothing
-from quantile_ensemble._interop.wrappers import innermost, is_frozen
+from quantile_ensemble._interop.wrappers import frozen_parts, innermost
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
     FAR_LEVELS,
@@ -152,13 +152,12 @@ class ConformalRegressor(Wrapper):
         return self._calibrated(pooled, context, ends)
 
     def _warn_if_seen(self, data: Data) -> None:
-        """Warn of a frozen teacher or member that has seen the calibration rows."""
-        parts: Any = getattr(self.estimator, "get_params", dict)().values()
-        if any(is_frozen(part) and was_fitted_on(part, data) for part in parts):
+        """Warn of a frozen model, teacher or member that has seen these rows."""
+        if any(was_fitted_on(part, data) for part in frozen_parts(self.estimator)):
             warn_user(
-                "A frozen part of the estimator was fitted on these very rows, so the "
-                "guarantee does not hold, and the intervals will be too narrow. Pass "
-                "that part unfitted, or calibrate on rows that it has not seen."
+                "A frozen model was fitted on these very rows, so the guarantee does "
+                "not hold, and the intervals will be too narrow. Pass that model "
+                "unfitted, or calibrate on rows that it has not seen."
             )
 
     def _choose_distribution(

@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 from sklearn.base import BaseEstimator, clone
 
 from quantile_ensemble._interop.contract import predicts_mean
-from quantile_ensemble._interop.wrappers import is_frozen
+from quantile_ensemble._interop.wrappers import frozen_parts
 from quantile_ensemble._typing import Estimator
 
 
@@ -27,7 +27,7 @@ class DiscardedEstimator(BaseEstimator):
 
 def without_fit(teacher: Estimator) -> Estimator:
     """Return a teacher's parameters alone, or a stand-in if those hold a fit."""
-    if any(map(is_frozen, [teacher, *teacher.get_params().values()])):
+    if frozen_parts(teacher):
         return DiscardedEstimator("mean" if predicts_mean(teacher) else "median")
     with suppress(RuntimeError):  # CatBoost copies its lists, which clone refuses.
         return clone(teacher)

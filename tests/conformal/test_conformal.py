@@ -177,6 +177,24 @@ def test_frozen_models_where_they_make_no_sense():
         qe.SplitCQR(frozen, calibration_size=0.5).fit(X, y)
 
 
+@pytest.mark.parametrize("steps", [[], [StandardScaler()]])
+def test_calibrating_a_frozen_model_on_its_own_rows_is_warned_of(steps):
+    model = make_pipeline(*steps, qe.LassoQuantileRegressor(quantiles=LEVELS))
+    wrapper = qe.SplitCQR(FrozenEstimator(model.fit(X, y)))
+    with pytest.warns(UserWarning, match="fitted on these very rows"):
+        wrapper.fit(X[::-1], y[::-1])
+    wrapper.fit(X, y + np.random.default_rng(0).normal(size=len(y)))  # Replicates.
+
+
+def test_targets_that_could_be_equal_by_chance_are_not_taken_for_the_same_rows():
+    counts = np.arange(len(y)) % 3
+    model = qe.LassoQuantileRegressor(quantiles=LEVELS).fit(X, counts)
+    wrapper = qe.SplitCQR(FrozenEstimator(model)).fit(
+        linear_data(79, seed=2)[0], counts
+    )
+    assert wrapper.n_calibration_ == len(y)
+
+
 def test_too_few_rows_give_infinite_bounds_and_one_warning():
     model = qe.CQRCVPlus(NormalModel(), quantiles=np.arange(1, 100) / 100).fit(X, y)
     with pytest.warns(UserWarning, match="79; 99 needed") as warnings:
