@@ -82,7 +82,8 @@ AGGREGATORS = LEARNED_AGGREGATORS + _quick(
 )
 TABLE_MODELS = BASE_MODELS + META_MODELS
 ALL_MODELS = TABLE_MODELS + AGGREGATORS
-# It fits two models each time, so it takes only the main ones of the shared tests.
+# It fits two models each time, so it takes only the main ones of the shared tests. Nor
+# is it the same in all units: it perturbs only the columns that hold fractions.
 STUDENT = qe.DistilledQuantileRegressor(
     qe.ExtraTreesQuantileRegressor(n_estimators=4, min_samples_leaf=2),
     quantiles=LEVELS,

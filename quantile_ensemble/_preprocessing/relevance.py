@@ -1,5 +1,7 @@
 """Whether a block of features, such as a text's components, is worth its noise."""
 
+from functools import cached_property
+
 import numpy as np
 from scipy import ndimage
 from scipy.linalg import orth
@@ -47,14 +49,18 @@ class RelevanceTest:
 
         The test above can miss that, as it sees only the ranks of some of the rows.
         """
-        others = _standardized(np.c_[self.others, np.ones(len(self.y))])
-        errors = self.y - Ridge().fit(others, self.y).predict(others)
-        errors -= np.median(errors)
-        labels = np.unique(codes, return_inverse=True)[1]
+        errors, labels = self._linear_errors, np.unique(codes, return_inverse=True)[1]
         counts = np.bincount(labels)
         medians = ndimage.median(errors, labels, np.arange(len(counts)))
         sizes = (np.abs(medians) * np.sqrt(counts))[counts >= _MIN_STANDOUT_ROWS]
         return bool(np.any(sizes > _STANDOUT * np.median(np.abs(errors))))
+
+    @cached_property
+    def _linear_errors(self) -> FloatArray:
+        errors, others = self.y, _standardized(self.others)
+        if others.size:
+            errors = errors - Ridge().fit(others, errors).predict(others)
+        return errors - np.median(errors)
 
 
 def _scores(values: FloatArray) -> FloatArray:

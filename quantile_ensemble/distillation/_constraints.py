@@ -20,14 +20,16 @@ from quantile_ensemble.distribution import QuantileDistribution
 _TAIL_SHARES = np.geomspace(1, 1e-4, 25)
 
 
+def given_signs(monotonic_cst: Any) -> np.ndarray:
+    """Return the values of the constraints, whether those are by name or position."""
+    if hasattr(monotonic_cst, "items"):  # A dict, or a pandas Series.
+        monotonic_cst = [*dict(monotonic_cst).values()]
+    return np.array([] if monotonic_cst is None else monotonic_cst, object)
+
+
 def check_constraints(monotonic_cst: Any) -> None:
     """Refuse constraints that could suit no table."""
-    if monotonic_cst is None:
-        return
-    by_name = hasattr(monotonic_cst, "items")  # A dict, or a pandas Series.
-    signs = np.array(
-        [*dict(monotonic_cst).values()] if by_name else monotonic_cst, object
-    )
+    signs = given_signs(monotonic_cst)
     if signs.ndim != 1 or not all(
         isinstance(s, Real) and s in (-1, 0, 1) for s in signs
     ):

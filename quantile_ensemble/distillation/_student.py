@@ -32,6 +32,7 @@ from quantile_ensemble.distillation._constraints import (
     Inputs,
     check_constraints,
     column_signs,
+    given_signs,
     monotone_shape,
 )
 from quantile_ensemble.distillation._lessons import PROBABILITIES, Exam, Lessons
@@ -148,11 +149,8 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
 
     def _traits(self) -> Traits:
         # Not the teacher's, since the net reads the columns whatever that does.
-        signs = self.monotonic_cst
-        signs = dict(signs).values() if hasattr(signs, "items") else signs
-        return Traits(
-            prefers_threads=False, is_monotone=signs is not None and any(signs)
-        )
+        is_monotone = any(given_signs(self.monotonic_cst))
+        return Traits(prefers_threads=False, is_monotone=is_monotone)
 
     def _fit(self, data: Data, rng: np.random.Generator) -> None:
         signs = column_signs(self.monotonic_cst, self.schema_)
@@ -241,7 +239,7 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
     def _fit_postprocessor(
         self, data: Data, held_out: Forecasts | None, traits: Traits
     ) -> Postprocessor:
-        return self._postprocessor_
+        return self._postprocessor_  # The fit needed it, to measure its loss.
 
     def _measure_loss(self, exam: Exam) -> None:
         levels = self.quantiles_[:: len(self.quantiles_) // 200 + 1]

@@ -22,6 +22,7 @@ class Samples(NamedTuple):
     """Random samples, of which each larger one holds the smaller ones."""
 
     plan: Plan
+    predictable: Rows  # The rows that some fold predicts.
     most_forecasts: int
     places: FloatArray  # A uniform number for each row of the data.
     weight: FloatArray | None
@@ -37,10 +38,10 @@ class Samples(NamedTuple):
     ) -> Self:
         """Draw the order in which the rows are taken."""
         places = 1 - np.random.default_rng(0).random(len(data))
-        order = rng.permutation(plan.predicted)
+        order = rng.permutation(rows := plan.predicted)
         places[order] = np.arange(1, len(order) + 1) / len(order)
         n_forecasts = min(len(order), most_forecasts or len(order))
-        return cls(plan, n_forecasts, places, data.sample_weight, np.arange(0))
+        return cls(plan, rows, n_forecasts, places, data.sample_weight, np.arange(0))
 
     def with_extras(self, data: Data) -> Self:
         """Make sure of some training rows in each fold, and in each category."""
@@ -52,7 +53,7 @@ class Samples(NamedTuple):
     def predicted(self, n_rows: int | None = None) -> tuple[Rows, FloatArray | None]:
         """Return the rows that a sample of some size forecasts, and their weights."""
         size = min(n_rows or self.most_forecasts, self.most_forecasts)
-        return self._draw(self.plan.predicted, size)
+        return self._draw(self.predictable, size)
 
     def for_member(self, data: Data, n_rows: int) -> tuple[Data, Plan]:
         """Return the data and the plan for a fit on about so many rows."""

@@ -307,7 +307,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
             len(rows),
         )
         self.aggregator_, held_out = attempt.result
-        if note := attempt.describe(len(plan.predicted[: self.max_oof_rows])):
+        if note := attempt.describe(len(samples.predictable[: self.max_oof_rows])):
             self.shortened_.setdefault("aggregator", note)
         held_out = self._check_result(rows, held_out)
         limit.warn_if_missed(done)
