@@ -201,7 +201,7 @@ def scaled(model):
         lambda X, y: scaled(TREES),
         lambda X, y: qe.SplitCQR(small_stack(), quantiles=LEVELS),
         lambda X, y: qe.CQRCVPlus(scaled(TREES), cv=2),
-        lambda X, y: qe.SplitCQR(FrozenEstimator(fresh(TREES).fit(X - 100, y))),
+        lambda X, y: qe.SplitCQR(FrozenEstimator(fresh(TREES).fit(X - 100, y + 1))),
         lambda X, y: qe.QuantileAdapter(scaled(Ridge()), quantiles=LEVELS),
     ],
 )
