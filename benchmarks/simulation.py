@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 from joblib import Parallel, delayed
-from scipy import stats
-from scipy.special import expit, ndtri
+
+# As a module: the workers could not unpickle a ufunc that this script had imported.
+from scipy import special, stats
 from sklearn.base import clone
 
 import quantile_ensemble as qe
@@ -29,21 +30,25 @@ def _amount_or_zero(u: np.ndarray, rate: np.ndarray, scale: np.ndarray) -> np.nd
 
 def _two_modes(u: np.ndarray, s: np.ndarray) -> np.ndarray:
     # The modes are so far apart that each can be taken alone.
-    share = expit(1.5 - s / 2)
+    share = special.expit(1.5 - s / 2)
     within = np.where(u < share, u / share, (u - share) / (1 - share))
-    return s + 12 * (u >= share) + ndtri(within.clip(1e-12, 1 - 1e-12))
+    return s + 12 * (u >= share) + special.ndtri(within.clip(1e-12, 1 - 1e-12))
 
 
 # Each gives the quantile at the level u, for a row whose signal is s.
 TARGETS: dict[str, QuantileFunction] = {
-    "continuous": lambda u, s: s + 0.6 * np.exp(s / 4) * ndtri(u),
+    "continuous": lambda u, s: s + 0.6 * np.exp(s / 4) * special.ndtri(u),
     "counts": lambda u, s: stats.poisson.ppf(u, np.exp(0.2 + 0.6 * s)),
-    "zero-inflated": lambda u, s: _amount_or_zero(u, expit(s - 0.5), np.exp(s / 3)),
-    "rare": lambda u, s: _amount_or_zero(u, expit(s - 4.3), np.full_like(s, 300)),
-    "bounded": lambda u, s: np.clip(80 + 15 * s + 12 * ndtri(u), 0, 100),
-    "heavy-tailed": lambda u, s: np.exp(0.7 * s + 0.9 * ndtri(u)),
+    "zero-inflated": lambda u, s: _amount_or_zero(
+        u, special.expit(s - 0.5), np.exp(s / 3)
+    ),
+    "rare": lambda u, s: _amount_or_zero(
+        u, special.expit(s - 4.3), np.full_like(s, 300)
+    ),
+    "bounded": lambda u, s: np.clip(80 + 15 * s + 12 * special.ndtri(u), 0, 100),
+    "heavy-tailed": lambda u, s: np.exp(0.7 * s + 0.9 * special.ndtri(u)),
     "two modes": _two_modes,
-    "almost noiseless": lambda u, s: s + 0.01 * ndtri(u),
+    "almost noiseless": lambda u, s: s + 0.01 * special.ndtri(u),
 }
 
 
