@@ -79,13 +79,16 @@ def fits():
         yield model, *arrays
         yield helpers.fresh(model, n_models=2), *(with_forecasts(*f) for f in frames)
     scaled = make_pipeline(StandardScaler(), clone(stack))
-    yield qe.SplitCQR(FrozenEstimator(scaled.fit(*arrays[1]))), *arrays
+    other = helpers.linear_data(200, seed=2)
+    yield qe.SplitCQR(FrozenEstimator(scaled.fit(*other))), *arrays
     yield qe.CQRCVPlus(BayesianRidge()), (*arrays[0], np.arange(1, 201)), arrays[1]
     if hasattr(qe, "QuantileDistribution"):
-        yield from later_fits(arrays, frames)
+        yield from format_2_fits(arrays, frames)
+    if hasattr(qe, "DistilledQuantileRegressor"):
+        yield from format_3_fits(arrays, frames)
 
 
-def later_fits(arrays, frames):
+def format_2_fits(arrays, frames):
     """Yield the models and settings that came with format 2."""
     (X, y), new = arrays
     stack = qe.StackingQuantileRegressor(quantiles=helpers.LEVELS).set_params(
@@ -101,18 +104,76 @@ def later_fits(arrays, frames):
     yield qe.QuantileTracker(bounded), *frames
 
 
+def dated_table(days, growth):
+    rng, dates = np.random.default_rng(0), pd.Timestamp("2024", tz="Europe/Rome")
+    frame = pd.DataFrame({"day": dates + pd.to_timedelta(days, "D"), "x": days % 3})
+    frame["year"], frame["month"] = 2000 + days // 12, 1 + days % 12
+    return frame, np.exp(
+        growth * days + (days % 7 == 0) + rng.normal(0, 0.1, len(days))
+    )
+
+
+def table_of_texts(seed):
+    rng, words = np.random.default_rng(seed), "old new red oak wide table chair".split()
+    texts = [" ".join(rng.choice(words, 6)) for _ in range(200)]
+    frame = pd.DataFrame({"text": texts, "vector": list(rng.normal(size=(200, 4)))})
+    return frame, frame["text"].str.count("oak") + rng.normal(0, 0.3, 200)
+
+
+def format_3_fits(arrays, frames):
+    """Yield time, text, the self-check, a time limit and distillation."""
+
+    def stack(**params):
+        return helpers.small_stack(**{"quantiles": helpers.LEVELS} | params)
+
+    past, later = np.arange(150), np.arange(150, 170)
+    growing = dated_table(past, 0.02), dated_table(later, 0.02)
+    default = qe.StackingQuantileRegressor(time="day", cv=2, quantiles=helpers.LEVELS)
+    yield default.set_params(dqr__max_steps=5, cgn__max_steps=5), *growing
+    steady = [dated_table(days, 0) for days in (past, later)]
+    yield (
+        stack(time=["year", "month"]),
+        *((X.drop(columns="day"), y) for X, y in steady),
+    )
+    yield qe.SplitCQR(stack(), time="day"), *growing
+    yield qe.QuantileTracker(stack(time="day")), *growing
+    yield stack(), table_of_texts(0), table_of_texts(1)
+
+    # The self-check recalibrates all levels, or one, or selects a member.
+    narrow, wild = (
+        ("narrow", helpers.NormalModel(0.1)),
+        ("wild", helpers.NormalModel(9)),
+    )
+    checked = {"aggregator": qe.AverageAggregator(), "self_check": True}
+    yield stack(estimators=[narrow], **checked), *arrays
+    yield stack(estimators=[narrow], quantiles=[0.9], **checked), *arrays
+    yield stack(estimators=[narrow, wild], **checked), *arrays
+    frozen = FrozenEstimator(helpers.NormalModel().fit(*arrays[1]))
+    yield stack(estimators=[("frozen", frozen), wild], time=0, **checked), *arrays
+
+    yield stack(time_limit=1000), *frames
+    yield stack(time_limit=1e-6), *arrays
+    yield helpers.STUDENT, *frames
+    yield helpers.fresh(helpers.STUDENT, monotonic_cst=[1, 0, 0]), *arrays
+
+
 def answers(model, X, y):
     result = {
         "fitted": qe.predict_quantiles(model, X),
-        "others": qe.predict_quantiles(model, X, [0.025, 0.333, 0.975]),
         "predict": model.predict(X),
         "score": model.score(X, y),
     }
+    if result["fitted"].shape[1] == 1:  # It tells nothing of other levels.
+        return result
+    result["others"] = qe.predict_quantiles(model, X, [0.025, 0.333, 0.975])
     if hasattr(model, "sample"):
         result["cdf"] = model.predict_cdf(X, y)
         result["sample"] = model.sample(X, 3, random_state=0)
     if hasattr(model, "transform"):
         result["transform"] = model.transform(X)
+    if hasattr(model, "selected_"):
+        board = import_module("quantile_ensemble.inspection").leaderboard(model, X, y)
+        result["leaderboard"] = board["pinball"].sort_index().to_numpy()
     return result
 
 
@@ -132,13 +193,17 @@ def public_items():
     return items
 
 
+def describe(default):
+    return getattr(default, "__name__", None) or repr(default)
+
+
 def public_surface():
-    """Map each public item to the arguments that it takes."""
+    """Map each public item to its positional arguments, and to all their defaults."""
     surface = {}
     for name, item in public_items().items():
         taken = inspect.signature(item).parameters.values() if callable(item) else []
         positional = [p.name for p in taken if p.kind is p.POSITIONAL_OR_KEYWORD]
-        surface[name] = positional, [p.name for p in taken]
+        surface[name] = positional, {p.name: describe(p.default) for p in taken}
     return surface
 
 
@@ -149,6 +214,8 @@ if __name__ == "__main__":
         expected = answers(model, *new)
         if hasattr(model, "get_feature_names_out"):
             expected["names"] = list(model.get_feature_names_out())
+        if hasattr(model, "selected_"):
+            expected["check"] = model.selected_, model.recalibrated_, model.shortened_
         attributes = [name for name in vars(model) if not name.startswith("_")]
         cases.append((pickle.dumps(model), *new, expected, attributes))
     saved = {"source": qe.__file__, "cases": cases, "surface": public_surface()}

@@ -17,6 +17,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import quantile_ensemble as qe
 from quantile_ensemble.base import BaseQuantileRegressor
+from quantile_ensemble.inspection import leaderboard
 from tests.estimator import saved_models
 from tests.helpers import (
     ALL_MODELS,
@@ -29,7 +30,15 @@ from tests.helpers import (
 )
 
 X, y = linear_data()
-RELEASES = {"format_1": "7fb2f7a", "format_2": "a44316c"}
+RELEASES = {"format_1": "7fb2f7a", "format_2": "a44316c", "format_3": "0c5408d"}
+# The defaults that a later release changed on purpose, and their values since.
+RATES = {
+    "DeepQuantileAggregator.learning_rate": "0.011",
+    "GlobalAggregator.learning_rate": "0.04",
+    "LocalAggregator.learning_rate": "0.011",
+}
+SCORES = {"CQRCVPlus.conformity": "'auto'", "SplitCQR.conformity": "'auto'"}
+CHANGED_DEFAULTS = {"format_1": RATES, "format_2": RATES | SCORES, "format_3": {}}
 
 
 @pytest.fixture(scope="module")
@@ -65,7 +74,7 @@ def released(request, tmp_path_factory):
     subprocess.run([sys.executable, "saved_models.py"], cwd=home, check=True)
     saved = pickle.loads((home / "saved.pickle").read_bytes())
     assert Path(saved["source"]).is_relative_to(home)
-    return saved
+    return saved | {"name": request.param}
 
 
 @pytest.mark.filterwarnings("ignore:Too few calibration rows")
@@ -76,18 +85,21 @@ def test_a_released_pickle_loads_and_answers_as_it_did(released):
         assert all(hasattr(loaded, name) for name in attributes)
         label = repr(loaded)  # Once, since it is slow.
         answers = saved_models.answers(loaded, X, y)
-        for name, answer in answers.items():
-            assert_allclose(
-                answer, expected[name], atol=1e-9, err_msg=f"{label} {name}"
-            )
-        saved_again = pickle.loads(pickle.dumps(loaded))
-        others = qe.predict_quantiles(saved_again, X, [0.025, 0.333, 0.975])
-        assert_allclose(others, answers["others"], atol=1e-9, err_msg=label)
+        if "check" in expected:
+            check = loaded.selected_, loaded.recalibrated_, loaded.shortened_
+            assert check == expected["check"]
+            assert "stack" in leaderboard(loaded).index
+        saved_again = saved_models.answers(pickle.loads(pickle.dumps(loaded)), X, y)
+        for name in expected.keys() - {"check", "names"}:
+            for each in (answers, saved_again):
+                assert_allclose(
+                    each[name], expected[name], atol=1e-9, err_msg=f"{label} {name}"
+                )
         if hasattr(loaded, "get_feature_names_out") and hasattr(loaded, "schema_"):
             assert list(loaded.get_feature_names_out()) == expected["names"]
 
 
-@pytest.mark.filterwarnings("ignore:Too few calibration rows")
+@pytest.mark.filterwarnings("ignore:Too few calibration rows", "ignore:time_limit=")
 def test_a_released_pickle_has_a_schema_and_can_be_fitted_again(released):
     for pickled, X, y, *_ in released["cases"]:
         if isinstance(model := pickle.loads(pickled), BaseQuantileRegressor):
@@ -97,11 +109,16 @@ def test_a_released_pickle_has_a_schema_and_can_be_fitted_again(released):
             assert np.isfinite(briefly_trained(model).fit(X, y).predict(X)).all()
 
 
-def test_the_released_names_and_arguments_stay(released):
-    now = saved_models.public_surface()
-    for name, (positional, keywords) in released["surface"].items():
+def test_the_released_names_arguments_and_defaults_stay(released):
+    now, changed = saved_models.public_surface(), {}
+    for name, (positional, defaults) in released["surface"].items():
         assert now[name][0][: len(positional)] == positional, name
-        assert set(keywords) <= set(now[name][1]), name
+        assert set(defaults) <= set(now[name][1]), name
+        for argument, default in defaults.items():
+            # An argument that was required may become optional.
+            if default not in ("_empty", now[name][1][argument]):
+                changed[f"{name[1:]}.{argument}"] = now[name][1][argument]
+    assert changed == CHANGED_DEFAULTS[released["name"]]
 
 
 def test_a_newer_format_is_refused():
