@@ -15,9 +15,9 @@ from quantile_ensemble.aggregators._baselines import (
     LinearPoolAggregator,
     MedianAggregator,
 )
-from quantile_ensemble.aggregators._forecasts import stack_forecasts
 from quantile_ensemble.aggregators._online import OnlineAggregator
 from quantile_ensemble.aggregators._qra import FQRAAggregator, QRAAggregator
+from quantile_ensemble.aggregators._stacked import stack_forecasts
 from quantile_ensemble.conformal._cv_plus import CQRCVPlus
 from quantile_ensemble.conformal._split import SplitCQR
 from quantile_ensemble.conformal._tracker import QuantileTracker

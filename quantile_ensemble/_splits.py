@@ -1,19 +1,36 @@
 """Folds and validation sets that keep groups, copies and times whole."""
 
 import copy
-from itertools import pairwise
 from numbers import Integral
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from sklearn.model_selection import GroupKFold, KFold, PredefinedSplit
 
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray, Rows, Split
+from quantile_ensemble._typing import Rows, Split
 
 # Inside a model, rows are held out in stretches: of so many times, and so many in all.
 _STRETCH_LENGTH, _N_STRETCHES = 10, (10, 100)
+
+
+class Plan(NamedTuple):
+    """The rows of the models to keep, and the folds whose forecasts are wanted."""
+
+    rows: Rows
+    folds: list[Split]
+
+    @property
+    def predicted(self) -> Rows:
+        """The rows that some fold predicts, in order."""
+        tests = np.concatenate([test for _, test in self.folds])
+        return np.flatnonzero(np.bincount(tests))
+
+    def within(self, rows: Rows, predicted: Rows) -> "Plan":
+        """Keep only some of the rows to learn from, and of those to predict."""
+        folds = [(a[np.isin(a, rows)], b[np.isin(b, predicted)]) for a, b in self.folds]
+        return Plan(np.sort(rows), [fold for fold in folds if len(fold[1])])
 
 
 def draw_folds(cv: Any, data: Data, rng: np.random.Generator) -> list[Split]:
@@ -41,23 +58,6 @@ def draw_folds(cv: Any, data: Data, rng: np.random.Generator) -> list[Split]:
                 "among them. Use a splitter such as KFold."
             )
     return folds
-
-
-def forward_folds(n_folds: int, times: FloatArray) -> list[Split]:
-    """Cut the later half of the times into blocks, each forecast from its past."""
-    starts = np.unique(times, return_index=True)[1]
-    later = starts[(len(starts) + 1) // 2 :]
-    if not len(later):
-        raise ValueError("Cannot validate forward on 1 time: give the model more rows.")
-    cuts = [block[0] for block in np.array_split(later, min(n_folds, len(later)))]
-    return [(np.arange(a), np.arange(a, b)) for a, b in pairwise([*cuts, len(times)])]
-
-
-def latest_rows(fraction: float, times: FloatArray) -> Split:
-    """Hold out the latest times, with as near that share of the rows as can be."""
-    starts = np.unique(times, return_index=True)[1][1:]
-    cut = starts[np.argmin(np.abs(starts - (1 - fraction) * len(times)))]
-    return np.arange(cut), np.arange(cut, len(times))
 
 
 def inner_folds(n_folds: int, data: Data, rng: np.random.Generator) -> list[Split]:

@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
 from typing import Any, ClassVar, Literal, NamedTuple, Self
 
@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator, RegressorMixin
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from quantile_ensemble._estimator import formats
+from quantile_ensemble._estimator import deadline, formats
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.forecast_checks import check_forecasts
 from quantile_ensemble._estimator.median import describe_false_median
@@ -26,6 +26,7 @@ from quantile_ensemble._estimator.parameters import (
     check_value,
     check_within_bounds,
 )
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.rows import Predictor, check_rows, predict_in_sample
 from quantile_ensemble._estimator.shift import TrainingSummary
 from quantile_ensemble._estimator.traits import Traits
@@ -38,11 +39,11 @@ from quantile_ensemble._maths.levels import (
 )
 from quantile_ensemble._postprocessing import Postprocessor
 from quantile_ensemble._random import make_generator
+from quantile_ensemble._tables.arguments import check_pairing, check_vector
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._tables.vectors import check_pairing, check_vector
-from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
+from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble._warnings import is_nested, nested, warn_user
 from quantile_ensemble.distribution import QuantileDistribution
 
@@ -128,7 +129,8 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         self
             The fitted model.
         """
-        self._fit_outermost(self._read(X, y, sample_weight, groups))
+        request = FitRequest(started=deadline.now())
+        self._fit_outermost(self._read(X, y, sample_weight, groups), request)
         return self
 
     def predict_quantiles(self, X: Table, quantiles: Any = None) -> FloatArray:
@@ -278,7 +280,9 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
     # What a model must supply.
 
     @abstractmethod
-    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+    def _fit(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Forecasts | None:
         """Learn from typed data, and return any forecasts made of held-out rows."""
 
     @abstractmethod
@@ -346,7 +350,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             groups,
             reads_columns=traits.reads_columns,
             merge_duplicates=self._merge_setting(),
-            time=traits.time,
+            roles=traits.roles,
         )
 
     def _merge_setting(self) -> bool | Auto:
@@ -354,9 +358,9 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             return False
         return self.merge_duplicates
 
-    def _fit_outermost(self, data: Data) -> None:
+    def _fit_outermost(self, data: Data, request: FitRequest) -> None:
         """Fit on a user's table, and keep what later calls need in order to warn."""
-        self._fit_prepared(data)
+        self._fit_prepared(data, request)
         if is_nested():
             return
         with self._fitting():
@@ -367,12 +371,21 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
                     lambda X: self._predict(X, 0.5, True)[:, 0], data, self.quantiles_
                 )
 
-    def _fit_prepared(self, data: Data, folds: list[Split] | None = None) -> FitResult:
+    def _fit_prepared(self, data: Data, request: FitRequest) -> FitResult:
         """Fit on a table that has been read. This is a meta-estimator's one entry."""
         with self._fitting():
-            self._start_fit(data)
-            held_out = self._fit(replace(data, folds=folds), self._generator())
-            return self._end_fit(data, held_out)
+            self._reset()
+            check_within_bounds(data.y, self.bounds)
+            validate_data(self, data.X.source, skip_check_array=True)
+            self.schema_, self.quantiles_ = data.X.schema, self._levels_to_fit()
+            held_out = self._fit(data, request, self._generator())
+            self._postprocessor_ = self._fit_postprocessor(
+                data, held_out, self._traits()
+            )
+            postprocessor = self._postprocessor()
+            if held_out is not None:
+                held_out = held_out._replace(q=postprocessor.apply(held_out.q))
+            return FitResult(self, held_out, postprocessor)
 
     @contextmanager
     def _fitting(self) -> Iterator[None]:
@@ -382,19 +395,6 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         except BaseException:
             self._reset()
             raise
-
-    def _start_fit(self, data: Data) -> None:
-        self._reset()
-        check_within_bounds(data.y, self.bounds)
-        validate_data(self, data.X.source, skip_check_array=True)
-        self.schema_, self.quantiles_ = data.X.schema, self._levels_to_fit()
-
-    def _end_fit(self, data: Data, held_out: Forecasts | None) -> FitResult:
-        self._postprocessor_ = self._fit_postprocessor(data, held_out, self._traits())
-        postprocessor = self._postprocessor()
-        if held_out is not None:
-            held_out = held_out._replace(q=postprocessor.apply(held_out.q))
-        return FitResult(self, held_out, postprocessor)
 
     def _reset(self) -> None:
         for name in [name for name in vars(self) if name.endswith("_")]:

@@ -6,7 +6,7 @@ import numpy as np
 
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import check_grid, check_levels, interval_levels
-from quantile_ensemble._tables.vectors import check_vector, check_weights
+from quantile_ensemble._tables.arguments import check_vector, check_weights
 
 
 def check_forecasts(

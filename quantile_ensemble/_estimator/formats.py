@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 # Raise this, and add an upgrade, whenever released fitted state changes its form.
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 # By the version that it starts from: a change, in place, of an estimator just loaded.
 UPGRADES: dict[int, Callable[[Any], None]] = {}
 

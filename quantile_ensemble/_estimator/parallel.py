@@ -55,7 +55,7 @@ def run_tasks(
 
 
 def run_in_threads(
-    function: Callable[..., None], tasks: Iterator[tuple[Any, ...]], n_jobs: int | None
+    function: Callable[..., Any], tasks: Iterator[tuple[Any, ...]], n_jobs: int | None
 ) -> None:
     """Call a function that writes its results to shared memory."""
     first = list(islice(tasks, 2))

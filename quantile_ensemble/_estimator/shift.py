@@ -6,14 +6,13 @@ a far limit.
 """
 
 from dataclasses import dataclass, replace
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from scipy.special import rel_entr
 
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.ranges import both_limits, date_limits, number_limits
-from quantile_ensemble._tables.clock import VALIDATED_DISTANCE, history
 from quantile_ensemble._tables.containers import column_position
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import Empty
@@ -37,8 +36,6 @@ _UPPER_LIMITS = {
 # With more than this share of new texts in fit, a model has been validated on new ones.
 _MAX_NEW_TEXTS = 0.5
 _MAX_NAMED_COLUMNS = 5
-# Under ``time=``, how far ahead is too far, in units of the history.
-_FAR_AHEAD = 2 * VALIDATED_DISTANCE
 _ADVICE = {
     "missing": "Restore the missing values, or fit without the column.",
     "label": (
@@ -55,17 +52,6 @@ _ADVICE = {
     ),
     "text": "If new texts are expected, pass the column as `groups` to fit.",
     "vector": "Make the vectors as in fit, with the same encoder and scaling.",
-    "earlier": "Fit on rows that cover those times.",
-    "time": (
-        "Fit again on more recent rows, or follow the outcomes with QuantileTracker."
-    ),
-}
-_ADVICE_UNDER_TIME = {
-    "number": (
-        "Check the units, or fit on rows that cover the new range. If the column grows "
-        "with the time, drop it or make it a difference."
-    ),
-    "date": "Make that date a difference from the time, such as a number of days.",
 }
 
 
@@ -98,22 +84,22 @@ class TrainingSummary:
 
         for i in np.flatnonzero(np.isin(sources, checked)):
             reader, column = schema.readers[sources[i]], values[:, i]
-            role = _role(schema, sources[i])
+            kind = reader.kind
             if data.groups is not None and column.tolist() == data.groups.tolist():
                 continue  # New groups are expected, and so are their numbers.
             shares[_MISSING, i] = np.isnan(column).mean()
             if np.array_equal(column, column[first[groups]], equal_nan=True):
                 row_weights[i] = len(first) / n_rows
             finite = column[np.isfinite(column)]
-            if role == "clock":
-                limits[:, i], shares[_BELOW, i] = _clock_limits(column), 0
+            if clock := _clock_at(schema, sources[i]):
+                limits[:, i], shares[_BELOW, i] = clock.shift_limits(column), 0
             elif isinstance(reader, Categories):
                 share = _share_of_new(reader, column, groups)
-                if role != "text" or share < _MAX_NEW_TEXTS:
+                if kind != "text" or share < _MAX_NEW_TEXTS:
                     limits[1, i] = len(reader.categories) - 0.5
                     shares[_ABOVE, i] = share
-            elif role in _UPPER_LIMITS and traits.checks_ranges and len(finite):
-                low, high = both_limits(_UPPER_LIMITS[role], finite)
+            elif kind in _UPPER_LIMITS and traits.checks_ranges and len(finite):
+                low, high = both_limits(_UPPER_LIMITS[kind], finite)
                 limits[:, i] = low.near, high.near, low.far, high.far
                 shares[_BELOW, i] = np.mean(column < low.near)
                 shares[_ABOVE, i] = np.mean(column > high.near)
@@ -189,16 +175,9 @@ def _cells(X: TypedTable, checked: list[int]) -> tuple[FloatArray, Rows]:
     return values, sources
 
 
-def _role(schema: Schema, position: int) -> str:
-    """Return "clock" for the column that stands for the time, and else its kind."""
-    is_clock = schema.clock and position == schema.clock.column
-    return "clock" if is_clock else schema.readers[position].kind
-
-
-def _clock_limits(times: FloatArray) -> tuple[float, ...]:
-    span = history(times)
-    end = times.max() + _FAR_AHEAD * span
-    return times.min(), end, times.min() - span, end + span / 1e6
+def _clock_at(schema: Schema, position: int) -> Any:
+    """Return the clock, if this column stands for its time."""
+    return schema.clock if schema.clock and position == schema.clock.column else None
 
 
 def _checked_columns(schema: Schema, traits: Traits) -> list[int]:
@@ -246,7 +225,7 @@ def _message(schema: Schema, shares: FloatArray) -> str:
     columns = np.flatnonzero(shares.any(axis=0))
     columns = columns[np.argsort(-shares.sum(axis=0)[columns], kind="stable")]
     findings, advice = [], {}
-    wording = _ADVICE | (_ADVICE_UNDER_TIME if schema.clock else {})
+    wording = _ADVICE | (schema.clock.shift_advice if schema.clock else {})
     for position in columns[:_MAX_NAMED_COLUMNS]:
         for test in np.flatnonzero(shares[:, position]).tolist():
             topic, finding = _finding(schema, position, test)
@@ -263,16 +242,11 @@ def _message(schema: Schema, shares: FloatArray) -> str:
 
 def _finding(schema: Schema, position: int, test: int) -> tuple[str, str]:
     """Return the topic of the advice, and what was seen."""
-    kind = _role(schema, position)
+    kind = schema.readers[position].kind
     if test == _MISSING:
         return "missing", "is missing more often than in fit,"
-    if kind == "clock":
-        if test == _BELOW:
-            return "earlier", "is the time, and is earlier than the first in fit"
-        return "time", (
-            f"is the time, and lies over {_FAR_AHEAD:.0%} of the history ahead, far "
-            "beyond the distances that were validated,"
-        )
+    if clock := _clock_at(schema, position):
+        return clock.shift_findings[test == _ABOVE]
     if kind == "date":
         side = "later than the last" if test == _ABOVE else "earlier than the first"
         return "date", f"is outside its range in fit, {side} date,"

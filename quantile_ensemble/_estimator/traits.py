@@ -5,6 +5,8 @@ from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+from quantile_ensemble._tables.reading import NO_ROLES, ColumnRoles
+
 ANY_FOLD_COUNT = range(2, sys.maxsize)
 
 
@@ -31,7 +33,7 @@ class Traits:
 
     fold_counts: Container[int] = ()
     """The numbers of folds that one fit can forecast. For these, ``_fit`` gets
-    ``data.folds``, and must return a forecast of each of ``data.wanted_rows``, made
+    ``request.folds``, and must return a forecast of each of the wanted rows, made
     without that row's fold. For any other number, a stack fits it once per fold."""
 
     reads_columns: bool = True
@@ -67,9 +69,9 @@ class Traits:
     """Whether a stack with ``self_check="auto"`` checks this aggregator. Whoever picks
     a baseline wants just that."""
 
-    time: Any = None
-    """The column, or the columns, by which the rows are to be put in order. Then
-    ``data.times`` is set, and every split that is drawn of the rows respects it."""
+    roles: ColumnRoles = NO_ROLES
+    """What some columns mean to the model, such as the one that orders the rows. The
+    outermost estimator reads the table accordingly."""
 
     drifting_columns: Sequence[Any] | slice = ()
     """The columns that are expected to change after the fit, and so never raise a

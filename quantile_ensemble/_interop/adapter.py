@@ -8,6 +8,7 @@ from sklearn.ensemble import HistGradientBoostingRegressor
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Folds, Regressor, Seed, resolve_auto
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop import libraries, wrappers
 from quantile_ensemble._interop.contract import fit_part
@@ -105,7 +106,9 @@ class QuantileAdapter(BaseQuantileRegressor):
             outer_levels=tuple(FAR_LEVELS) if mode in _QUESTIONS else (),
         )
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+    def _fit(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Forecasts | None:
         model = seed_if_unseeded(unfitted_copy(model_or_default(self.estimator)), rng)
         self.mode_ = self._mode()
         folds = draw_folds(self.cv, data, rng) if self.mode_ == "residual" else []

@@ -6,13 +6,14 @@ This is the only module that calls another estimator's private methods.
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
 
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.routing import fit_foreign
 from quantile_ensemble._interop.wrappers import innermost, is_frozen, layers
 from quantile_ensemble._maths.levels import check_grid
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
+from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.base import BaseQuantileRegressor, FitResult
 
 _PACKAGE = __name__.partition(".")[0]
@@ -56,11 +57,11 @@ def bounds_of(model: Estimator) -> tuple[float, float]:
 
 
 def fit_part(
-    model: Estimator, data: Data, folds: list[Split] | None = None
+    model: Estimator, data: Data, request: FitRequest | None = None
 ) -> FitResult:
-    """Fit a checked model in place. ``folds`` must be among its ``fold_counts``."""
+    """Fit a checked model in place. Only ours are told the request."""
     if is_ours(model) and isinstance(data.X, TypedTable):
-        return model._fit_prepared(data, folds)
+        return model._fit_prepared(data, request or FitRequest())
     if not is_frozen(model):
         fit_foreign(model, data)
     return FitResult(model)

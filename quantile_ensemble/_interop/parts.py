@@ -59,19 +59,6 @@ def merge_setting_of(model: Estimator) -> bool | Auto:
     return getattr(innermost(model), "merge_duplicates", "auto")
 
 
-def time_of(model: Estimator) -> Any:
-    """Return the ``time`` of a model, or of any that it wraps, unless it is frozen."""
-    if is_frozen(model):
-        return None
-    inner = innermost(model)
-    if not isinstance(inner, BaseQuantileRegressor):
-        return None
-    if (time := getattr(inner, "time", None)) is not None:
-        return time
-    wrapped = getattr(inner, "estimator", None)
-    return None if wrapped is None else time_of(wrapped)
-
-
 def learns_nothing(model: Estimator) -> bool:
     """Tell whether a configured model is frozen, adapted or not."""
     return is_frozen(_adapted(model))

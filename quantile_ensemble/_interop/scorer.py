@@ -16,7 +16,7 @@ from quantile_ensemble._interop.predicting import (
 )
 from quantile_ensemble._interop.wrappers import innermost, reach_final_step
 from quantile_ensemble._maths.levels import check_levels, interval_levels
-from quantile_ensemble._tables.vectors import check_pairing
+from quantile_ensemble._tables.arguments import check_pairing
 from quantile_ensemble._typing import Estimator, Table
 
 Metric: TypeAlias = Callable[..., float]

@@ -6,7 +6,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantile_ensemble._preprocessing.calendar import CalendarEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale, drop_rounding_noise
 from quantile_ensemble._preprocessing.relevance import RelevanceTest
 from quantile_ensemble._splits import inner_folds
@@ -37,8 +36,6 @@ class TableEncoder:
 
     A text's features are dropped unless they predict the target. Without
     ``use_target``, that is all the target is used for.
-
-    Under ``time=``, the calendar takes the place of the columns that tell the date.
     """
 
     def __init__(
@@ -51,7 +48,9 @@ class TableEncoder:
         self.standardize = standardize
         self.options = EncodingOptions(use_target, for_trees)
 
-    def fit_transform(self, data: Data, rng: np.random.Generator) -> FloatArray:
+    def fit_transform(
+        self, data: Data, rng: np.random.Generator, folds: list[Split] | None = None
+    ) -> FloatArray:
         """Learn the encoding, and encode each training row without its own target."""
         values, readers = data.X.timed_values, data.X.schema.readers
         self.encoders: dict[int, ColumnEncoder] = {
@@ -61,20 +60,13 @@ class TableEncoder:
             for column in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()
         }
         if clock := data.X.schema.clock:
-            for column in clock.columns if clock.is_dated else []:
-                del self.encoders[column]
-            self.encoders[clock.column] = CalendarEncoder(
-                values[:, clock.column],
-                is_dated=clock.is_dated,
-                for_trees=self.options.for_trees,
-                is_steady=data.is_steady,
-            )
+            self.encoders = clock.with_calendar(self.encoders, values, self.options)
         numbers = self._numbers(values, data.X.blocks)
         self._fit_imputation(numbers)
 
         means = []
         if supervised := self._supervised():
-            folds = data.folds or inner_folds(_N_FOLDS, data, rng)
+            folds = folds or inner_folds(_N_FOLDS, data, rng)
             means = _fit_target_means(supervised, data, folds)
         measures = np.column_stack([self._impute(numbers), *means])
         self.scale = None

@@ -25,10 +25,14 @@ class Features:
 
     @classmethod
     def fit(
-        cls, encoder: TableEncoder, data: Data, rng: np.random.Generator
+        cls,
+        encoder: TableEncoder,
+        data: Data,
+        rng: np.random.Generator,
+        folds: list[Split] | None = None,
     ) -> "Features":
         """Fit an encoder, and encode its rows."""
-        whole = encoder.fit_transform(data, rng)
+        whole = encoder.fit_transform(data, rng, folds)
         if not encoder.uses_target:
             return cls(whole)
         return cls(whole, lambda train: encoder.transform_for_split(data, train, rng))

@@ -75,6 +75,13 @@ def column_names(X: Table) -> tuple[Any, ...] | None:
     return None if frame is None else tuple(frame.columns)
 
 
+def listed(columns: Any) -> list[Any]:
+    """Return a parameter that names a column, several or none as a list."""
+    if columns is None:
+        return []
+    return list(columns) if isinstance(columns, list | tuple) else [columns]
+
+
 def column_position(column: Any, names: list[Any]) -> int | None:
     """Find a column by its name, or else by its position."""
     if column in names:

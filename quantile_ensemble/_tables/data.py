@@ -9,7 +9,7 @@ import numpy as np
 from quantile_ensemble._maths.sampling import draw_rows
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray, Rows, Split
+from quantile_ensemble._typing import FloatArray, Rows
 
 # Two samples with no more distinct values than this could be equal by chance.
 _MIN_TELLING_VALUES = 10
@@ -27,24 +27,11 @@ class Data:
     counts: Rows | None = None
     # Which of the user's rows these are, if some were left out.
     kept: np.ndarray | None = None
-    # More rows, with no target, for the crossing penalty.
-    unlabeled: Any = None
-    # A partition of the rows. If it is set, the fit must forecast each row from the
-    # other folds. Only models whose traits allow that many folds are given one.
-    folds: list[Split] | None = None
-    # If only some rows need that forecast, these, in order.
-    wanted: Rows | None = None
     # Rows with one label may be copies of each other, so no split parts them. Unlike
     # groups, this says nothing about new rows.
     copy_labels: Rows | None = None
-    # Under ``time=``, each row's time. They are in increasing order.
+    # Each row's time, if the rows have one. They are then in increasing order.
     times: FloatArray | None = None
-    # The model will only be validated and thrown away, so a rougher fit will do.
-    is_draft: bool = False
-    # Backtests found that the target's level does not move.
-    is_steady: bool = False
-    # Under ``time_limit=``, when the reading began.
-    started: float | None = None
 
     def __len__(self) -> int:
         return len(self.y)
@@ -79,15 +66,9 @@ class Data:
         return zlib.crc32(y.tobytes()) if is_telling else None
 
     @property
-    def wanted_rows(self) -> Rows:
-        """The rows of which out-of-fold forecasts are wanted, which is mostly all."""
-        return np.arange(len(self)) if self.wanted is None else self.wanted
-
-    def only_wanted(self, splits: list[Split]) -> list[Split]:
-        """Keep only the wanted rows among the test rows of some splits."""
-        if self.wanted is None:
-            return splits
-        return [(train, test[np.isin(test, self.wanted)]) for train, test in splits]
+    def clusters(self) -> np.ndarray | None:
+        """Labels within which the rows are not independent, if there are any."""
+        return self.copy_labels if self.groups is None else self.groups
 
     def take(self, rows: Rows) -> "Data":
         """Select rows by position."""
@@ -102,11 +83,8 @@ class Data:
             pick(self.sample_weight),
             pick(self.groups),
             pick(self.counts),
-            unlabeled=self.unlabeled,
             copy_labels=pick(self.copy_labels),
             times=pick(self.times),
-            is_draft=self.is_draft,
-            is_steady=self.is_steady,
         )
 
     def reweighted(self, rows: Rows, weight: FloatArray | None) -> "Data":

@@ -5,7 +5,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from quantile_ensemble._tables import vectors
+from quantile_ensemble._tables import arguments
 from quantile_ensemble._tables.cells import column_of, column_title
 from quantile_ensemble._tables.containers import check_table, densify
 from quantile_ensemble._tables.data import Data
@@ -14,11 +14,24 @@ from quantile_ensemble._tables.identifiers import are_plain_identifiers
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.kinds.text import Text
 from quantile_ensemble._tables.schema import Schema, guess_schema
-from quantile_ensemble._tables.times import add_clock, in_time_order
 from quantile_ensemble._tables.totals import find_empty, find_total
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Table
 from quantile_ensemble._warnings import warn_user
+
+
+class ColumnRoles:
+    """What a model knows of some columns besides their cells. This knows nothing."""
+
+    def mark(self, table: TypedTable, warnings: list[str]) -> None:
+        """Note in a parsed table's schema what the columns mean."""
+
+    def arrange(self, data: Data) -> Data:
+        """Check the rows that were read, and put them in any order that they need."""
+        return data
+
+
+NO_ROLES = ColumnRoles()
 
 
 def read_data(
@@ -29,7 +42,7 @@ def read_data(
     *,
     reads_columns: bool = True,
     merge_duplicates: bool | Literal["auto"] = "auto",
-    time: Any = None,
+    roles: ColumnRoles = NO_ROLES,
 ) -> Data:
     """Check the arguments of fit, choose the rows to learn from, and read them.
 
@@ -38,13 +51,13 @@ def read_data(
     """
     if isinstance(X, TypedTable):
         return read_more(X, y, sample_weight, groups)
-    vectors.check_pairing(X, y=y, sample_weight=sample_weight, groups=groups)
+    arguments.check_pairing(X, y=y, sample_weight=sample_weight, groups=groups)
     X = check_table(X)
-    target, y = vectors.read_vector(y, "y", X.shape[0])
+    target, y = arguments.read_vector(y, "y", X.shape[0])
     is_empty = find_empty(X, y)
-    vectors.refuse_missing(~np.isfinite(y) & (~is_empty | is_empty.all()), "y")
+    arguments.refuse_missing(~np.isfinite(y) & (~is_empty | is_empty.all()), "y")
     notes = [f"{is_empty.sum()} empty rows were left out."] if is_empty.any() else []
-    weight = vectors.check_weights(sample_weight, len(y), is_empty)
+    weight = arguments.check_weights(sample_weight, len(y), is_empty)
     kept = ~is_empty if weight is None else weight > 0
 
     table = _select(TypedTable(Schema(None, ()), X), kept)
@@ -60,17 +73,16 @@ def read_data(
 
     warnings: list[str] = []
     table.schema, table.parsed = guess_schema(table.raw, warnings)
-    if reads_columns or time is not None:
+    if reads_columns or roles is not NO_ROLES:
         if table.parsed is None:
             table.parsed = densify(table.raw).astype(np.float64)
         table.schema.refuse_infinity(table.parsed)
-    if time is not None:
-        add_clock(table, time, warnings)
+    roles.mark(table, warnings)
     data = Data(
         table,
         y[kept],
         None if weight is None else weight[kept],
-        vectors.check_groups(groups, kept),
+        arguments.check_groups(groups, kept),
     )
 
     if merge_duplicates:
@@ -82,9 +94,7 @@ def read_data(
         warn_user(*warnings)
         _expand_columns(data)
     data.X.schema = replace(data.X.schema, target=target, notes=tuple(notes))
-    if time is not None:
-        return in_time_order(data, time)
-    return replace(data, kept=None if kept.all() else kept)
+    return roles.arrange(replace(data, kept=None if kept.all() else kept))
 
 
 def _select(table: TypedTable, kept: np.ndarray) -> TypedTable:
@@ -139,14 +149,14 @@ def _expand_columns(data: Data) -> None:
 
 def read_more(X: TypedTable, y: Any, sample_weight: Any, groups: Any) -> Data:
     """Check rows of a stream. Their schema is settled, and none is merged."""
-    vectors.check_pairing(X.source, y=y, sample_weight=sample_weight, groups=groups)
-    y = vectors.check_vector(y, "y", X.shape[0], X.schema.target)
-    weight = vectors.check_weights(sample_weight, len(y))
+    arguments.check_pairing(X.source, y=y, sample_weight=sample_weight, groups=groups)
+    y = arguments.check_vector(y, "y", X.shape[0], X.schema.target)
+    weight = arguments.check_weights(sample_weight, len(y))
     kept = np.ones(len(y), dtype=bool) if weight is None else weight > 0
     return Data(
         _select(X, kept),
         y[kept],
         None if weight is None else weight[kept],
-        vectors.check_groups(groups, kept),
+        arguments.check_groups(groups, kept),
         kept=None if kept.all() else kept,
     )

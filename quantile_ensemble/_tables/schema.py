@@ -1,13 +1,12 @@
 """The schema: how each column is read. It is decided once, without the target."""
 
 from dataclasses import dataclass, field
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.sparse import issparse
 
 from quantile_ensemble._tables.cells import Cells, columns_of
-from quantile_ensemble._tables.clock import Clock
 from quantile_ensemble._tables.containers import as_numbers, column_names, is_pandas
 from quantile_ensemble._tables.kinds import guess_column
 from quantile_ensemble._tables.kinds.base import ColumnKind, Empty
@@ -15,6 +14,9 @@ from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.kinds.numbers import Numbers, may_be_codes
 from quantile_ensemble._tables.kinds.text import Text
 from quantile_ensemble._typing import FloatArray, Table
+
+if TYPE_CHECKING:
+    from quantile_ensemble.forecasting._clock import Clock
 
 
 @dataclass(frozen=True, repr=False)
@@ -26,7 +28,7 @@ class Schema:
     target: Numbers = field(default=Numbers(), compare=False)
     # What was done with rows that were empty, duplicates or totals.
     notes: tuple[str, ...] = field(default=(), compare=False)
-    clock: Clock | None = None  # Set by ``time=``.
+    clock: "Clock | None" = None  # Set by ``time=``.
 
     @property
     def columns(self) -> list[Any]:
@@ -61,16 +63,6 @@ class Schema:
                 f"Column {self.columns[position]!r} of X contains infinity. Replace it "
                 "by a finite number, or by NaN to mark it as missing."
             )
-
-    def refuse_missing_times(self, values: FloatArray, columns: list[int]) -> None:
-        """Name the first of the time's columns that lacks a value."""
-        for position in columns:
-            if n_missing := np.isnan(values[:, position]).sum():
-                raise ValueError(
-                    f"Column {self.columns[position]!r} is the time, but it is missing "
-                    f"or unreadable in {n_missing} of the rows. Correct those cells, "
-                    "or drop those rows."
-                )
 
     def __repr__(self) -> str:
         pairs = list(zip(self.columns, self.readers, strict=True))

@@ -8,7 +8,6 @@ from typing import Any, cast
 import numpy as np
 
 from quantile_ensemble._tables.cells import column_of
-from quantile_ensemble._tables.clock import Clock
 from quantile_ensemble._tables.containers import take_columns, take_rows
 from quantile_ensemble._tables.kinds.numbers import Encoded
 from quantile_ensemble._tables.schema import Schema
@@ -77,13 +76,13 @@ class TypedTable:
     @property
     def times(self) -> FloatArray:
         """Each row's time, under a schema that has a clock."""
-        return self.timed_values[:, cast(Clock, self.schema.clock).column].copy()
+        return self.timed_values[:, cast(Any, self.schema.clock).column].copy()
 
     @property
     def timed_values(self) -> FloatArray:
         """The values, with any clock's time in the place of its first column."""
         if self.schema.clock:
-            self.schema.refuse_missing_times(self.values, self.schema.clock.columns)
+            self.schema.clock.refuse_missing(self.values, self.schema.columns)
         return self.timed_or_missing
 
     @cached_property

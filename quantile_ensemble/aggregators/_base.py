@@ -8,6 +8,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from quantile_ensemble._estimator.parameters import Count
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.rows import predict_in_sample
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.forecasts import Forecasts
@@ -55,14 +56,18 @@ class Aggregator(BaseQuantileRegressor):
         data.X.schema = replace(data.X.schema, readers=tuple(readers))
         return data
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+    def _fit(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Forecasts | None:
         self._layout_ = Layout(self.n_models)
         if not data.X.is_encoded:
             self._layout_ = find_layout(data.X.values, self.n_models, self.quantiles_)
         forecasts, features = self._unstack(data.X)
         self.n_models_ = forecasts.shape[1]
         self._check_model_count(self.n_models_)
-        held_out = self._fit_forecasts(forecasts, replace(data, X=features), rng)
+        held_out = self._fit_forecasts(
+            forecasts, replace(data, X=features), request, rng
+        )
         if held_out is not None or not self._traits().learns_shape:
             return held_out
         # A few weights fit their rows hardly better than new ones.
@@ -77,7 +82,11 @@ class Aggregator(BaseQuantileRegressor):
         return self._layout_.unstack(X, self.quantiles_)
 
     def _fit_forecasts(
-        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+        self,
+        forecasts: FloatArray,
+        data: Data,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> Forecasts | None:
         """Learn from (n, p, m) forecasts, and return any forecasts of held-out rows.
 

@@ -8,6 +8,7 @@ from sklearn.utils import Tags
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import check_bounds
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.rows import check_rows
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._tables.containers import check_table
@@ -79,7 +80,11 @@ class AverageAggregator(StaticAggregator):
     """
 
     def _fit_forecasts(
-        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+        self,
+        forecasts: FloatArray,
+        data: Data,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> None:
         self.weights_ = np.full(forecasts.shape[1], 1 / forecasts.shape[1])
 

@@ -1,56 +1,80 @@
-"""Lay out an aggregator's matrix: forecasts, model by model, then features."""
+"""The members' forecasts with their names and levels: what joins a stack's stages."""
 
-from typing import Any
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
 
-from quantile_ensemble._tables.cells import Cells, columns_of
-from quantile_ensemble._tables.containers import check_table
-from quantile_ensemble._typing import Table
+from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import FloatArray
 
 
-def stack_forecasts(forecasts: Any, features: Table = None) -> np.ndarray:
-    """Lay out stored forecasts as the matrix that an aggregator takes.
+@dataclass(frozen=True, eq=False)
+class MemberForecasts:
+    """The quantiles of p members at m levels for n rows, and the rows' features."""
 
-    Parameters
-    ----------
-    forecasts : array-like of shape (n_samples, n_models, n_levels)
-        Each model's quantiles, at the aggregator's ``quantiles``, or NaN if absent.
-    features : table of shape (n_samples, n_features), default=None
-        Columns on which local weights may depend.
+    names: tuple[str, ...]
+    levels: FloatArray
+    # The forecasts, member by member, and then the encoded features.
+    matrix: FloatArray
 
-    Returns
-    -------
-    ndarray of shape (n_samples, n_models * n_levels + n_features)
-        The matrix, of objects if the features are not all numbers. Give the aggregator
-        ``n_models``, so that it knows where the forecasts end.
+    @classmethod
+    def of(
+        cls,
+        forecasts: Mapping[str, FloatArray],
+        levels: FloatArray,
+        features: FloatArray,
+        **more: Any,
+    ) -> Self:
+        """Join each member's (n, m) quantiles."""
+        matrix = np.hstack([*forecasts.values(), features])
+        return cls(tuple(forecasts), levels, matrix, **more)
 
-    Examples
-    --------
-    >>> stack_forecasts([[[1, 2], [3, 4]]], features=[[9]])
-    array([[1., 2., 3., 4., 9.]])
-    """
-    forecasts = np.asarray(forecasts, dtype=np.float64)
-    if forecasts.ndim != 3:
-        raise ValueError(
-            f"forecasts must have shape (rows, models, levels); got {forecasts.shape}. "
-            "Point forecasts need no stacking: pass them as X, with n_models=None."
-        )
-    columns = [forecasts.reshape(len(forecasts), -1)]
-    if features is not None:
-        features = check_table(features)
-        if features.shape[0] != len(forecasts):
-            raise ValueError(
-                f"features has {features.shape[0]} rows and forecasts has "
-                f"{len(forecasts)}: they must describe the same rows."
-            )
-        columns += map(_stackable, columns_of(features))
-    return np.column_stack(columns)
+    @property
+    def values(self) -> FloatArray:
+        """The (n, p, m) quantiles, which are not copied."""
+        shape = len(self.names), len(self.levels)
+        return self.matrix[:, : shape[0] * shape[1]].reshape(-1, *shape)
+
+    @property
+    def table(self) -> TypedTable:
+        """What an aggregator takes for X."""
+        return TypedTable.of_encoded(self.matrix)
 
 
-def _stackable(cells: Cells) -> np.ndarray:
-    """Return a column that loses nothing beside floats."""
-    kind = cells.values.dtype.kind
-    if kind in "mM":
-        return cells.values.astype(f"{kind}8[us]").astype(object)
-    return cells.values if kind in "biuf" else cells.values.astype(object)
+@dataclass(frozen=True, eq=False)
+class HeldOutForecasts(MemberForecasts):
+    """Forecasts of rows that the members did not learn from, beside those rows."""
+
+    rows: Data
+
+    @cached_property
+    def row_losses(self) -> list[FloatArray]:
+        """Each member's pinball loss on each row."""
+        return [
+            Forecasts(self.rows.y, q, self.levels, None).row_losses()
+            for q in self.values.swapaxes(0, 1)
+        ]
+
+    def scores(self) -> dict[str, float]:
+        """Return each member's mean pinball loss."""
+        weight = self.rows.sample_weight
+        means = (float(np.average(each, weights=weight)) for each in self.row_losses)
+        return dict(zip(self.names, means, strict=True))
+
+    def thinned(self, n_rows: int) -> Self:
+        """Select at most so many rows, which stand for them all."""
+        if len(self.rows) <= n_rows:
+            return self
+        kept, weight = self.rows.thinning(n_rows)
+        rows = self.rows.reweighted(kept, weight)
+        return replace(self, matrix=self.matrix[kept], rows=rows)
+
+
+def column_name(name: str, level: float) -> str:
+    """Name the column of a member's quantiles at a level."""
+    return f"{name}_q{level:.12g}"

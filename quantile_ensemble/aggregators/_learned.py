@@ -8,6 +8,7 @@ from torch import nn
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Positive
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
@@ -54,9 +55,13 @@ class GlobalAggregator(LearnedAggregator):
     learning_rate: Positive = 0.04
 
     def _fit_forecasts(
-        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+        self,
+        forecasts: FloatArray,
+        data: Data,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> Forecasts:
-        held_out = super()._fit_forecasts(forecasts, data, rng)
+        held_out = super()._fit_forecasts(forecasts, data, request, rng)
         # With a model missing, separate copies would disagree with weights_.
         cast(DenseWeighting, self.module_).merge_copies()
         self.weights_ = self._evaluate_weights(np.nan_to_num(forecasts[:1]), None)[0]

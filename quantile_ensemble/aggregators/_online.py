@@ -15,12 +15,13 @@ from quantile_ensemble._estimator.parameters import (
     Positive,
     resolve_auto,
 )
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.rows import Predictor, chunks, read_update
 from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._tables.arguments import check_vector
 from quantile_ensemble._tables.containers import check_table
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._tables.vectors import check_vector
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble._warnings import is_nested, warn_user
 from quantile_ensemble.aggregators import _missing
@@ -128,7 +129,11 @@ class OnlineAggregator(Aggregator):
         return replace(super()._traits(), learns_shape=False, merges_duplicates=False)
 
     def _fit_forecasts(
-        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+        self,
+        forecasts: FloatArray,
+        data: Data,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> None:
         self._record_ = Record.empty(forecasts.shape[1], self.prior)
         self._outcome_range_ = np.full(2, np.nan)

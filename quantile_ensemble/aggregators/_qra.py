@@ -14,6 +14,7 @@ from quantile_ensemble._estimator.parameters import (
     Seed,
     resolve_auto,
 )
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
@@ -68,7 +69,11 @@ class QRAAggregator(Aggregator):
         return tags
 
     def _fit_forecasts(
-        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+        self,
+        forecasts: FloatArray,
+        data: Data,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> None:
         self._regress(forecasts, data, forecasts.shape[1])
 
@@ -143,7 +148,11 @@ class FQRAAggregator(QRAAggregator):
             )
 
     def _fit_forecasts(
-        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+        self,
+        forecasts: FloatArray,
+        data: Data,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> None:
         self.n_factors_ = resolve_auto(
             self,

@@ -14,6 +14,7 @@ from quantile_ensemble._estimator.parameters import (
     Positive,
     resolve_auto,
 )
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.rows import check_rows
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.forecasts import Forecasts
@@ -29,7 +30,6 @@ from quantile_ensemble._typing import FloatArray, Rows, Split, Table
 from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS, Aggregator
 from quantile_ensemble.aggregators._gate import GateEncoder
-from quantile_ensemble.aggregators._initial import logits_from_losses
 from quantile_ensemble.models._net_parameters import (
     LayerParameters,
     NonCrossingParameters,
@@ -39,10 +39,10 @@ from quantile_ensemble.models._net_parameters import (
     make_loss,
     make_mlp,
 )
-from quantile_ensemble.models._trainer import Task, Trainer
-from quantile_ensemble.nn._evaluation import evaluate
 from quantile_ensemble.nn._layers import select_copies
 from quantile_ensemble.nn._net import Forecaster
+from quantile_ensemble.nn._runtime import evaluate
+from quantile_ensemble.nn._trainer import Task, Trainer
 from quantile_ensemble.nn._weighting import DenseWeighting, SeparableWeighting
 
 _MAX_PARAMETERS = 200_000_000
@@ -51,9 +51,15 @@ _FAR = 100.0
 # Of every five copies of a gate, this many keep global weights. On tables of up to 600
 # rows, that stopped local weights from overfitting.
 _GLOBAL_COPIES_IN_FIVE = 2
-# Forward forecasts come from a few origins. Each is held out in turn, and a long
-# training would learn their luck.
-_IN_TIME = {"n_copies": 5, "validation_fraction": 0.2, "max_steps": 60}
+# Each of a few blocks of rows is held out in turn. A long training would learn their
+# luck.
+_FOR_FEW_BLOCKS = {"n_copies": 5, "validation_fraction": 0.2, "max_steps": 60}
+# The starting weights are in proportion to one of these powers of 1 / loss.
+_POWERS = (0, 1, 2, 4, 8, 16)
+# Training makes up for this much, and flatter weights overfit less.
+_TOLERANCE = 1.03
+_MIN_LOGIT = -18.0
+_MAX_START_ROWS = 5000
 
 
 def _automatic_settings(n_rows: int) -> dict[str, Any]:
@@ -104,7 +110,11 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         return 1
 
     def _fit_forecasts(
-        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+        self,
+        forecasts: FloatArray,
+        data: Data,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> Forecasts:
         self._scale_ = RobustScale(data.y)
         scaled = self._scaled(forecasts)
@@ -116,23 +126,23 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         weight = data.weight * self._emphasis(inputs["forecasts"])
         start = np.zeros(forecasts.shape[1])
         if self.initial_weights == "losses":
-            start = logits_from_losses(
+            start = _logits_from_losses(
                 inputs["forecasts"],
                 y,
                 self.quantiles_,
                 weight,
-                is_brief=data.times is not None,
+                is_brief=request.has_few_blocks,
             )
         medians = inputs["forecasts"][:, :, median_index(self.quantiles_)]
         residuals = y - np.average(medians, 1, np.exp(start))
-        if data.unlabeled is not None:
-            more, _ = self._inputs(*self._unstack(check_rows(self, data.unlabeled)))
+        if request.unlabeled is not None:
+            more, _ = self._inputs(*self._unstack(check_rows(self, request.unlabeled)))
             inputs = _concatenate(inputs, more)
         automatic = _automatic_settings(len(data))
         trainer = Trainer(
-            self, automatic if data.times is None else automatic | _IN_TIME
+            self, automatic | _FOR_FEW_BLOCKS if request.has_few_blocks else automatic
         )
-        settings, splits = trainer.settings, trainer.draw_splits(data, rng)
+        settings, splits = trainer.settings, trainer.draw_splits(data, request, rng)
 
         def build() -> tuple[nn.Module, nn.Module]:
             module = self._build(settings.n_copies, start, x.shape[1], rng)
@@ -304,3 +314,30 @@ def _concatenate(*parts: dict[str, FloatArray]) -> dict[str, FloatArray]:
         for part in parts:
             part.setdefault("present", np.ones(part["forecasts"].shape[:2]))
     return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def _logits_from_losses(
+    forecasts: FloatArray,
+    y: FloatArray,
+    levels: FloatArray,
+    weight: FloatArray,
+    *,
+    is_brief: bool,
+) -> FloatArray:
+    """Return the logarithms of weights in proportion to a power of 1 / loss.
+
+    From equal weights, a short training cannot mute a model whose errors are a thousand
+    times another's. The power is the lowest whose mixture is nearly as good as any
+    power's, so models that are about equally good get equal weights. Before a training
+    that ``is_brief``, it is simply the best.
+    """
+    rows = slice(None, None, len(y) // _MAX_START_ROWS + 1)
+
+    def loss(q: FloatArray) -> float:
+        return Forecasts(y[rows], q, levels, weight[rows]).loss() + 1e-300
+
+    by_model = forecasts[rows].swapaxes(0, 1)
+    logs = np.log([loss(q) for q in by_model])
+    logits = np.maximum(np.outer(_POWERS, logs.min() - logs), _MIN_LOGIT)
+    losses = np.array([loss(np.average(by_model, 0, np.exp(row))) for row in logits])
+    return logits[np.argmax(losses <= (1 if is_brief else _TOLERANCE) * losses.min())]

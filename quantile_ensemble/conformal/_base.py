@@ -18,6 +18,7 @@ from quantile_ensemble._estimator.parameters import (
 from quantile_ensemble._estimator.rows import Predictor, check_rows
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import traits_of, was_fitted_on
+from quantile_ensemble._interop.member import forecast
 from quantile_ensemble._interop.parts import learns_nothing
 from quantile_ensemble._interop.wrappers import frozen_parts, innermost
 from quantile_ensemble._maths.forecasts import Forecasts
@@ -33,7 +34,7 @@ from quantile_ensemble._postprocessing import Postprocessor, point_masses_of
 from quantile_ensemble._preprocessing.outliers import RobustScale
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray, Split, Table
+from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.conformal._calibration import CONTEXT, Calibration
 from quantile_ensemble.conformal._scores import (
@@ -49,7 +50,6 @@ from quantile_ensemble.conformal._strata import (
 )
 from quantile_ensemble.conformal._wrapper import Wrapper
 from quantile_ensemble.distribution import QuantileDistribution
-from quantile_ensemble.stacking._cross_fit import Fit, forecast
 
 _MIN_LEVELS = np.array([0.45, 0.55])
 # Of the weight on one value. From this share up, all other values are rare events.
@@ -127,17 +127,22 @@ class ConformalRegressor(Wrapper):
         return context
 
     def _calibrate(
-        self, data: Data, folds: Sequence[Split], fits: Sequence[Fit]
+        self,
+        data: Data,
+        folds: Sequence[Split],
+        models: Sequence[Estimator],
+        forecasts: Sequence[FloatArray],
     ) -> Forecasts | None:
+        """Learn from each fold's model, and its forecasts of the fold's test rows."""
         self._warn_if_seen(data)
         self._point_masses_ = point_masses_of(data)
-        self._models_ = [fit.model for fit in fits]
+        self._models_ = list(models)
         held_out = [
-            Forecasts(data.y[test], fit.forecasts, self.quantiles_, data.weight[test])
-            for (_, test), fit in zip(folds, fits, strict=True)
+            Forecasts(data.y[test], q, self.quantiles_, data.weight[test])
+            for (_, test), q in zip(folds, forecasts, strict=True)
         ]
         contexts = [data.X.context[test] for _, test in folds]
-        scores = [self._score(data, *pair) for pair in zip(folds, fits, strict=True)]
+        scores = list(map(partial(self._score, data), folds, models, forecasts))
         is_shifted = self._density_ratio() is not None
         self._calibration_ = Calibration(held_out, contexts, scores, is_shifted)
         self.n_calibration_ = self._calibration_.n_rows
@@ -184,18 +189,20 @@ class ConformalRegressor(Wrapper):
                 return
         self._uncorrected_ = postprocessor
 
-    def _score(self, data: Data, fold: Split, fit: Fit) -> Score:
+    def _score(
+        self, data: Data, fold: Split, model: Estimator, held_out: FloatArray
+    ) -> Score:
         """Make a fold's score from its training rows, so the guarantee is exact."""
-        is_monotone = traits_of(innermost(fit.model)).is_monotone
+        is_monotone = traits_of(innermost(model)).is_monotone
         conformity = "additive" if is_monotone else "scaled"
         if resolve_auto(self, conformity=conformity).conformity == "additive":
             return AdditiveScore()
-        if learns_nothing(fit.model):
+        if learns_nothing(model):
             # There are none. One more row will seldom change a rounded floor.
-            floor = ScaledScore.from_rows(fit.forecasts, self.quantiles_, 0).floor
+            floor = ScaledScore.from_rows(held_out, self.quantiles_, 0).floor
             return ScaledScore(2.0 ** round(math.log2(floor)))
         few = data.take(fold[0]).thinned(200)
-        q = forecast("estimator", fit.model, few.X, self.quantiles_)
+        q = forecast(model, few.X, self.quantiles_)
         return ScaledScore.from_rows(
             q, self.quantiles_, float(RobustScale(few.y).spread)
         )
@@ -268,7 +275,7 @@ class ConformalRegressor(Wrapper):
         )
 
     def _forecasts(self, X: TypedTable) -> list[FloatArray]:
-        return [forecast("estimator", m, X, self.quantiles_) for m in self._models_]
+        return [forecast(m, X, self.quantiles_) for m in self._models_]
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         return self._calibration_.bounds(self._forecasts(X), levels, X.context)

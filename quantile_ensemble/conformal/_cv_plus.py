@@ -6,15 +6,18 @@ import numpy as np
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Folds, Jobs, Verbosity
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._interop.contract import is_ours
-from quantile_ensemble._interop.parts import ready_to_fit, time_of
+from quantile_ensemble._interop.member import Member, forecast
+from quantile_ensemble._interop.parts import ready_to_fit
 from quantile_ensemble._interop.wrappers import is_frozen
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._splits import draw_folds
+from quantile_ensemble._splits import Plan, draw_folds
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import Split
 from quantile_ensemble.conformal._base import ConformalRegressor
-from quantile_ensemble.stacking._cross_fit import Fit, Plan, cross_fit, forecast
+from quantile_ensemble.forecasting._time_columns import time_of
+from quantile_ensemble.stacking._jobs import Runner
 from quantile_ensemble.stacking._stack import (
     StackingQuantileRegressor,
     fit_without_each_fold,
@@ -81,35 +84,32 @@ class CQRCVPlus(ConformalRegressor):
                 "QuantileTracker."
             )
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+    def _fit(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Forecasts | None:
         data = self._read_context(data)
         folds = draw_folds(self.cv, data, rng)
         _require_partition(folds, len(data))
         folds = [(np.sort(train), np.sort(test)) for train, test in folds]
-        model, levels = (
-            ready_to_fit(self._configured(), rng, self.n_jobs),
-            self.quantiles_,
-        )
+        model = ready_to_fit(self._configured(), rng, self.n_jobs)
+        runner = Runner(self.quantiles_, request.for_part(), self.n_jobs, self.verbose)
         if (
             isinstance(model, StackingQuantileRegressor)
             and is_ours(model)
             and folds[2:]
             and model.time_limit is None
         ):
-            n_jobs, verbose = self.n_jobs or model.n_jobs, self.verbose or model.verbose
-            stacks = fit_without_each_fold(model, data, folds, n_jobs, verbose)
-            fits = [
-                Fit(stack, forecast("estimator", stack, data.X.take(test), levels))
-                for stack, (_, test) in zip(stacks, folds, strict=True)
+            self.estimators_ = fit_without_each_fold(model, data, folds, runner)
+            forecasts = [
+                forecast(stack, data.X.take(test), self.quantiles_)
+                for stack, (_, test) in zip(self.estimators_, folds, strict=True)
             ]
         else:
             plans = [Plan(fold[0], [fold]) for fold in folds]
-            results = cross_fit(
-                {"estimator": model}, data, plans, levels, self.n_jobs, self.verbose
-            )
-            fits = [result["estimator"] for result in results]
-        self.estimators_ = [fit.model for fit in fits]
-        return self._calibrate(data, folds, fits)
+            (fits,) = runner.run([Member("estimator", model)], data, plans)
+            self.estimators_ = [fit.member.model for fit in fits]
+            forecasts = [fit.forecasts for fit in fits]
+        return self._calibrate(data, folds, self.estimators_, forecasts)
 
 
 def _require_partition(folds: list[Split], n_rows: int) -> None:

@@ -4,32 +4,35 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-from scipy.stats import spearmanr
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Columns, Count, Function, OpenUnit
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import fit_part, is_ours
 from quantile_ensemble._interop.copying import set_known_params
-from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit, time_of
+from quantile_ensemble._interop.member import forecast
+from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import median_index
 from quantile_ensemble._maths.order_statistics import rows_needed
 from quantile_ensemble._random import draw_seed, make_generator
-from quantile_ensemble._splits import holdouts, latest_rows
+from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.cells import factorize
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.times import listed
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.conformal._base import ConformalRegressor
 from quantile_ensemble.conformal._ranks import effective_rows
-from quantile_ensemble.stacking._cross_fit import Fit, forecast
+from quantile_ensemble.forecasting._folds import in_time, latest_rows, warn_of_drift
+from quantile_ensemble.forecasting._time_columns import (
+    has_other_time,
+    roles_of,
+    time_of,
+)
 
 # What a 95% interval needs.
 _USUAL_ROWS = 39
-# The rank correlation of errors with the time that matters, and the evidence it needs.
-_MAX_DRIFT, _DRIFT_P_VALUE = 0.5, 1e-4
 
 
 @with_shared_parameters
@@ -83,7 +86,7 @@ class SplitCQR(ConformalRegressor):
     def _configured(self) -> Estimator:
         model = super()._configured()
         if self.time is not None and is_ours(model):
-            if listed(time_of(model)) not in ([], listed(self.time)):
+            if has_other_time(model, self.time):
                 raise ValueError(
                     f"time={self.time!r} differs from the model's, {time_of(model)!r}. "
                     "Set only one of them."
@@ -97,11 +100,13 @@ class SplitCQR(ConformalRegressor):
     def _traits_around(self, model: Estimator) -> Traits:
         return replace(
             super()._traits_around(model),
-            time=time_of(model) if self.time is None else self.time,
+            roles=roles_of(time_of(model) if self.time is None else self.time),
             checks_ranges=self.density_ratio is None,
         )
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+    def _fit(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Forecasts | None:
         is_weighted = data.sample_weight is not None and data.counts is None
         if self.density_ratio is not None and is_weighted and np.ptp(data.weight):
             raise ValueError(
@@ -123,12 +128,15 @@ class SplitCQR(ConformalRegressor):
             )
         if self.density_ratio is not None:
             _check_shift(data.X.context["ratio"][test])
-        self.estimator_ = fit_part(model, data.take(train)).model
-        q = forecast("estimator", self.estimator_, data.X.take(test), self.quantiles_)
+        request = (
+            request.for_part() if data.times is None else in_time(request.for_part())
+        )
+        self.estimator_ = fit_part(model, data.take(train), request).model
+        q = forecast(self.estimator_, data.X.take(test), self.quantiles_)
         if data.times is not None and time_of(model) is None:
             median = q[:, median_index(self.quantiles_)]
-            _check_drift(data.y[test] - median, data.times[test])
-        return self._calibrate(data, [(train, test)], [Fit(self.estimator_, q)])
+            warn_of_drift(data.y[test] - median, data.times[test])
+        return self._calibrate(data, [(train, test)], [self.estimator_], [q])
 
     def _split(self, data: Data, seed: int) -> Split:
         def hold_out(share: float) -> Split:
@@ -170,18 +178,6 @@ def _least_stratum(data: Data, rows: Rows) -> int:
         return effective_rows(held_out) * effective_rows(whole) // len(whole)
 
     return min(map(size, large.tolist()))
-
-
-def _check_drift(errors: FloatArray, times: FloatArray) -> None:
-    if not (np.ptp(errors) and np.ptp(times)):
-        return
-    correlation, p_value = spearmanr(errors, times)
-    if abs(correlation) > _MAX_DRIFT and p_value < _DRIFT_P_VALUE:
-        warn_user(
-            "The model's errors drift with the time on the calibration rows, so the "
-            "intervals of later rows may cover far too little. SplitCQR continues no "
-            "trend: use StackingQuantileRegressor(time=...), or QuantileTracker."
-        )
 
 
 def _check_shift(ratios: FloatArray) -> None:

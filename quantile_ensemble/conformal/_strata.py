@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from quantile_ensemble._tables.arguments import check_vector
 from quantile_ensemble._tables.cells import Cells, columns_of, factorize
-from quantile_ensemble._tables.containers import EXACT_INTEGERS, column_position
+from quantile_ensemble._tables.containers import EXACT_INTEGERS, column_position, listed
 from quantile_ensemble._tables.kinds.categories import MISSING_CATEGORY, Categories
 from quantile_ensemble._tables.kinds.dates import Dates
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._tables.vectors import check_vector
 from quantile_ensemble._typing import FloatArray
 
 
@@ -24,8 +24,7 @@ class Strata:
     def __init__(self, strata: Any, X: TypedTable) -> None:
         self.strata = strata
         if not callable(strata):
-            wanted = strata if isinstance(strata, list | tuple) else [strata]
-            self.strata = [_position(column, X.schema.columns) for column in wanted]
+            self.strata = [_position(each, X.schema.columns) for each in listed(strata)]
         columns = self._columns(X)
         self.readers = [Categories.guess(cells, [])[0] for cells in columns]
         self.by_value = list(map(_ByValue, columns, self.readers))

@@ -9,9 +9,11 @@ import numpy as np
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.forecast_checks import check_forecasts
 from quantile_ensemble._estimator.parameters import Positive
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.rows import chunks, read_update
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import fit_part
+from quantile_ensemble._interop.member import forecast
 from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate, median_index
@@ -21,7 +23,6 @@ from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.conformal._offsets import Offsets
 from quantile_ensemble.conformal._wrapper import Wrapper
-from quantile_ensemble.stacking._cross_fit import forecast
 
 
 @with_shared_parameters
@@ -119,9 +120,9 @@ class QuantileTracker(Wrapper):
             drifting_columns=slice(None),
         )
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> None:
+    def _fit(self, data: Data, request: FitRequest, rng: np.random.Generator) -> None:
         model = ready_to_fit(self._configured(), rng, n_jobs=1)
-        self.estimator_, _, postprocessor = fit_part(model, data)
+        self.estimator_, _, postprocessor = fit_part(model, data, request.for_part())
         self._model_shape_ = postprocessor and postprocessor.shape
         few = data.thinned(500)
         seen = Forecasts(few.y, self._forecast(few.X), self.quantiles_, few.weight)
@@ -154,7 +155,7 @@ class QuantileTracker(Wrapper):
         self._state_ = state
 
     def _forecast(self, X: TypedTable) -> FloatArray:
-        return forecast("estimator", self.estimator_, X, self.quantiles_)
+        return forecast(self.estimator_, X, self.quantiles_)
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         q = self._state_.apply(self._forecast(X))

@@ -80,7 +80,7 @@ class Wrapper(MetaRegressor):
         return replace(
             super()._traits(),
             reads_columns=inner.reads_columns,
-            time=inner.time,
+            roles=inner.roles,
             drifting_columns=inner.drifting_columns,
             # Moving a calibrated quantile onto a point mass could move it inward.
             snaps_to_point_masses=False,

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self
 import numpy as np
 
 from quantile_ensemble._estimator.rows import chunks
+from quantile_ensemble._interop.member import forecast
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
     FAR_LEVELS,
@@ -20,7 +21,6 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
 from quantile_ensemble.distillation._perturbing import perturb
-from quantile_ensemble.stacking._cross_fit import forecast
 
 # The teacher's distribution is taken to be its quantiles at these levels, each with
 # the probability of the levels that are nearest to it.
@@ -125,6 +125,4 @@ def _draw(q: FloatArray, rows: Rows, rng: np.random.Generator) -> FloatArray:
 
 def _ask(teacher: Estimator, X: TypedTable) -> FloatArray:
     parts = (part for _, part in chunks(X, len(LEVELS)))
-    return np.vstack(
-        [np.sort(forecast("estimator", teacher, p, LEVELS)) for p in parts]
-    )
+    return np.vstack([np.sort(forecast(teacher, p, LEVELS)) for p in parts])

@@ -9,9 +9,10 @@ from sklearn.base import BaseEstimator
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, Positive
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import bounds_of, fit_part
-from quantile_ensemble._interop.parts import configure, ready_to_fit, time_of
+from quantile_ensemble._interop.parts import configure, ready_to_fit
 from quantile_ensemble._interop.wrappers import innermost
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
@@ -37,14 +38,15 @@ from quantile_ensemble.distillation._constraints import (
 )
 from quantile_ensemble.distillation._lessons import PROBABILITIES, Exam, Lessons
 from quantile_ensemble.distillation._saving import DiscardedEstimator, without_fit
+from quantile_ensemble.forecasting._time_columns import time_of
 from quantile_ensemble.models._net_parameters import (
     LayerParameters,
     TrainingParameters,
     check_training,
     make_mlp,
 )
-from quantile_ensemble.models._trainer import Task, Trainer
 from quantile_ensemble.nn._student import ExpectedPinballLoss, StudentNetwork
+from quantile_ensemble.nn._trainer import Task, Trainer
 
 _LOWER = np.r_[0.001, 0.005, 0.01, 0.02, 0.04, 0.07, np.arange(2, 10) / 20]
 # The net has an output for each of these levels. The others are interpolated.
@@ -152,9 +154,9 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
         is_monotone = any(given_signs(self.monotonic_cst))
         return Traits(prefers_threads=False, is_monotone=is_monotone)
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> None:
+    def _fit(self, data: Data, request: FitRequest, rng: np.random.Generator) -> None:
         signs = column_signs(self.monotonic_cst, self.schema_)
-        teacher = self._fit_teacher(data, rng)
+        teacher = self._fit_teacher(data, request, rng)
         trainer = Trainer(self, _automatic_settings(len(data)))
         marginal = self._fit_encodings(data, signs, rng)
         lessons = Lessons.of(teacher, data, self._encoder_, trainer.settings, rng)
@@ -162,11 +164,14 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
         self._learn_shape(data, lessons.exam, bounds_of(teacher), rng)
         self._measure_loss(lessons.exam)
 
-    def _fit_teacher(self, data: Data, rng: np.random.Generator) -> Estimator:
+    def _fit_teacher(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Estimator:
         teacher = self._configured()
         if len(self.quantiles_) == 1:  # The net learns from whole distributions.
             teacher = configure(teacher, add_levels(_USUAL_LEVELS, self.quantiles_))
-        return fit_part(ready_to_fit(teacher, rng, n_jobs=1), data).model
+        teacher = ready_to_fit(teacher, rng, n_jobs=1)
+        return fit_part(teacher, data, request.for_part()).model
 
     def _fit_encodings(
         self, data: Data, signs: FloatArray, rng: np.random.Generator

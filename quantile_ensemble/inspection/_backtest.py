@@ -9,16 +9,16 @@ from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.forecast_checks import check_forecasts
 from quantile_ensemble._estimator.parameters import Count, check_value
 from quantile_ensemble._interop.copying import unfitted_copy
-from quantile_ensemble._interop.parts import time_of
 from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
 from quantile_ensemble._interop.routing import fit_foreign
 from quantile_ensemble._interop.wrappers import is_frozen
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interval_levels
-from quantile_ensemble._splits import forward_folds
+from quantile_ensemble._tables.arguments import check_pairing, check_weights
 from quantile_ensemble._tables.reading import read_data
-from quantile_ensemble._tables.vectors import check_pairing, check_weights
 from quantile_ensemble._typing import Estimator, FloatArray, Table
+from quantile_ensemble.forecasting._folds import forward_folds
+from quantile_ensemble.forecasting._time_columns import roles_of, time_of
 from quantile_ensemble.inspection._fan_chart import FanChartDisplay, make_fan
 from quantile_ensemble.inspection._support import import_extra, read_feature
 
@@ -120,7 +120,7 @@ class BacktestDisplay:
             None,
             reads_columns=False,
             merge_duplicates=False,
-            time=time,
+            roles=roles_of(time),
         )
         is_shown = _check_shown(shown, data.X.source.shape[0])[data.X.rows]
         times, q, origins = data.X.times, [], []

@@ -10,10 +10,10 @@ from quantile_ensemble._estimator.forecast_checks import check_forecasts, check_
 from quantile_ensemble._estimator.parameters import Count, check_value
 from quantile_ensemble._interop.predicting import fitted_levels, predict_quantiles
 from quantile_ensemble._maths.levels import interval_levels
+from quantile_ensemble._tables.arguments import check_pairing
 from quantile_ensemble._tables.kinds.categories import MISSING_CATEGORY
-from quantile_ensemble._tables.vectors import check_pairing
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
-from quantile_ensemble.inspection._parts import strata_of
+from quantile_ensemble.inspection._reaching import strata_of
 from quantile_ensemble.inspection._support import (
     as_text,
     axes_or_new,

@@ -11,7 +11,7 @@ from quantile_ensemble._estimator.forecast_checks import check_forecasts
 from quantile_ensemble._interop.predicting import predict_quantiles
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interval_levels
-from quantile_ensemble._tables.vectors import check_pairing
+from quantile_ensemble._tables.arguments import check_pairing
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
 from quantile_ensemble.inspection._support import (
     as_text,

@@ -12,12 +12,12 @@ from quantile_ensemble._interop.predicting import finite_quantiles, fitted_level
 from quantile_ensemble._maths.levels import interpolate, require_distribution
 from quantile_ensemble._maths.sampling import standard_error
 from quantile_ensemble._random import make_generator
+from quantile_ensemble._tables.arguments import check_pairing, check_weights
 from quantile_ensemble._tables.containers import (
     check_table,
     column_names,
     with_column_from,
 )
-from quantile_ensemble._tables.vectors import check_pairing, check_weights
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble._warnings import nested
 from quantile_ensemble.inspection._support import as_text, import_extra

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Iterator
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 from sklearn.compose import TransformedTargetRegressor
@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble import metrics
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
-from quantile_ensemble._estimator.rows import check_rows
 from quantile_ensemble._interop.predicting import (
     finite_quantiles,
     fitted_levels,
@@ -18,15 +17,13 @@ from quantile_ensemble._interop.predicting import (
 )
 from quantile_ensemble._interop.wrappers import innermost, layers, reach_final_step
 from quantile_ensemble._maths.levels import interpolate, interval_levels, is_among
-from quantile_ensemble._tables.vectors import check_pairing
+from quantile_ensemble._tables.arguments import check_pairing
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.conformal._cv_plus import CQRCVPlus
 from quantile_ensemble.conformal._split import SplitCQR
 from quantile_ensemble.inspection._support import import_extra
-from quantile_ensemble.stacking import StackingQuantileRegressor
-from quantile_ensemble.stacking._cross_fit import forecast
-from quantile_ensemble.stacking._self_check import Report
-from quantile_ensemble.stacking._stack import out_of_fold_reports, trend_of
+from quantile_ensemble.stacking._ensemble import Ensemble, MemberView, held_out_reports
+from quantile_ensemble.stacking._reports import Report
 
 
 @with_shared_parameters
@@ -76,7 +73,7 @@ def leaderboard(
     --------
     >>> from sklearn.datasets import load_diabetes
     >>> from sklearn.linear_model import Ridge
-    >>> from quantile_ensemble import AverageAggregator
+    >>> from quantile_ensemble import AverageAggregator, StackingQuantileRegressor
     >>> X, y = load_diabetes(return_X_y=True)
     >>> members = [("weak", Ridge(10)), ("strong", Ridge(0.1))]
     >>> stack = StackingQuantileRegressor(members, AverageAggregator(), random_state=0)
@@ -124,10 +121,10 @@ def _out_of_fold(model: Estimator, coverage: float) -> Any:
             "The out-of-fold scores are in the transformed target's units. Pass X and "
             "y, or pass the stack itself to see them as they are."
         )
-    if not isinstance(stack, StackingQuantileRegressor):
+    if not isinstance(stack, Ensemble):
         raise TypeError(f"{type(stack).__name__} is not a stack: pass X and y.")
     check_is_fitted(stack)
-    if (reports := out_of_fold_reports(stack)) is None:
+    if (reports := held_out_reports(stack)) is None:
         raise ValueError(
             "This stack was saved by an earlier version, without out-of-fold scores. "
             "Pass X and y, or fit it again."
@@ -150,23 +147,9 @@ def _out_of_fold(model: Estimator, coverage: float) -> Any:
             "length": across(report.mean_quantiles) if has_ends else np.nan,
         }
 
-    names = [*map(_member_name, stack.named_estimators_), "stack"]
+    names = [*map(_member_name, stack.oof_scores_), "stack"]
     table = import_extra("pandas").DataFrame(map(scores, reports), names)
     return table.rename_axis("model").sort_values("pinball")
-
-
-class _WithTrend(NamedTuple):
-    """A member's forecasts as the stack's aggregator gets them."""
-
-    stack: StackingQuantileRegressor
-    name: str
-
-    def predict_quantiles(self, X: Table, quantiles: FloatArray) -> FloatArray:
-        member, table = (
-            self.stack.named_estimators_[self.name],
-            check_rows(self.stack, X),
-        )
-        return forecast(self.name, member, table, quantiles, trend_of(self.stack))
 
 
 def _member_name(name: str) -> str:
@@ -187,13 +170,9 @@ def _parts(model: Estimator, X: Table) -> Iterator[tuple[str, Estimator, Table]]
             final.estimators_ if isinstance(final, CQRCVPlus) else [final.estimator_]
         ):
             yield from _parts(inner, X)
-    elif isinstance(final, StackingQuantileRegressor):
+    elif isinstance(final, Ensemble):
         yield "stack", final, X
-        for name, member in final.named_estimators_.items():
-            yield (
-                _member_name(name),
-                _WithTrend(final, name) if trend_of(final) else member,
-                X,
-            )
+        for name in final.oof_scores_:
+            yield _member_name(name), MemberView(final, name), X
     else:
         yield type(final).__name__, final, X

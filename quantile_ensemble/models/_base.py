@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from quantile_ensemble._estimator.parameters import Seed
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._preprocessing.encoding import TableEncoder
@@ -36,13 +37,15 @@ class StandardizedRegressor(BaseQuantileRegressor):
     unskew: bool = True
     random_state: Seed = None
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+    def _fit(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Forecasts | None:
         self._encoder_, self._target_ = self._make_encoder(), TargetTransform()
-        features = Features.fit(self._encoder_, data, rng)
+        features = Features.fit(self._encoder_, data, rng, request.folds)
         encoded = replace(data, X=features.whole)
         targets = self._target_.fit_transform(encoded, self.unskew, rng)
         standard = replace(encoded, y=targets.y)
-        seen = self._fit_standardized(standard, features, targets, rng)
+        seen = self._fit_standardized(standard, features, targets, request, rng)
         if seen is None:
             return None
         q, few = self._target_.invert(seen.q), data.take(seen.rows)
@@ -51,8 +54,12 @@ class StandardizedRegressor(BaseQuantileRegressor):
     def _make_encoder(self) -> TableEncoder:
         return TableEncoder()
 
-    def _folds(self, data: Data, rng: np.random.Generator) -> list[Split]:
-        return data.folds or inner_folds(2 if data.is_draft else N_FOLDS, data, rng)
+    def _folds(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> list[Split]:
+        return request.folds or inner_folds(
+            2 if request.is_draft else N_FOLDS, data, rng
+        )
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         known = levels if self._traits().exact_levels else self.quantiles_
@@ -61,7 +68,12 @@ class StandardizedRegressor(BaseQuantileRegressor):
 
     @abstractmethod
     def _fit_standardized(
-        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
+        self,
+        data: Data,
+        features: Features,
+        targets: Targets,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> StandardForecasts | None:
         """Learn from encoded rows, and return any forecasts of held-out ones."""
 

@@ -20,6 +20,7 @@ from quantile_ensemble._estimator.parameters import (
     UnitAboveZero,
     resolve_auto,
 )
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import ANY_FOLD_COUNT, Traits
 from quantile_ensemble._maths.levels import (
     empirical_quantiles,
@@ -109,21 +110,29 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         )
 
     def _fit_standardized(
-        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
+        self,
+        data: Data,
+        features: Features,
+        targets: Targets,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> StandardForecasts | None:
         settings = self._settings(len(data), draw_seed(rng))
         self._mean_boosters_: list[lgb.Booster] = []
         if self.strategy == "per_level":
             self._fit_per_level(data, settings)
             return None
-        folds, clipped = self._folds(data, rng), replace(data, y=targets.clipped)
+        folds, clipped = (
+            self._folds(data, request, rng),
+            replace(data, y=targets.clipped),
+        )
         with deadline.share_of_time(_MEAN_SHARE):
-            mean = self._fit_mean(clipped, features, folds, settings)
+            mean = self._fit_mean(clipped, features, folds, settings, request.is_draft)
         self._spread_: Spread | None = Spread()
         spread = self._spread_.fit_predict(clipped, mean, 1.0, folds)
         residuals = replace(data, X=np.c_[data.X, mean], y=(data.y - mean) / spread)
         shapes = self._fit_residuals(residuals, folds, settings)
-        rows = data.wanted_rows
+        rows = request.wanted_rows(len(data))
         q = mean[rows, None] + spread[rows, None] * np.sort(shapes[rows])
         q = interpolate(q, self._anchors_, self.quantiles_)
         return StandardForecasts(rows, q, self.quantiles_)
@@ -143,6 +152,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         features: Features,
         folds: list[Split],
         settings: dict[str, Any],
+        is_draft: bool,
     ) -> FloatArray:
         """Boost the mean in each fold, and return the held-out predictions."""
         X, rows, folds = features.joined(folds)
@@ -164,7 +174,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         result = cross_validate(extra_trees=False)
         # An early stop means noise, where random thresholds often do better.
         is_early = len(result["valid l2-mean"]) < 100
-        if is_early and not data.is_draft and not deadline.must_stop():
+        if is_early and not is_draft and not deadline.must_stop():
             result = min(
                 result,
                 cross_validate(extra_trees=True),

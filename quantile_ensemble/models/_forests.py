@@ -22,6 +22,7 @@ from quantile_ensemble._estimator.parameters import (
     UnitAboveZero,
     resolve_auto,
 )
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import ANY_FOLD_COUNT, Traits
 from quantile_ensemble._interop.contract import fit_part, is_ours
 from quantile_ensemble._interop.copying import set_known_params, unfitted_copy
@@ -81,9 +82,11 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             outer_levels=tuple(USUAL_ENDS),
         )
 
-    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts | None:
+    def _fit(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Forecasts | None:
         self._encoder_ = TableEncoder(for_trees=True)
-        features = Features.fit(self._encoder_, data, rng)
+        features = Features.fit(self._encoder_, data, rng, request.folds)
         encoded = replace(data, X=features.whole)
         y, _, clipped, _ = TargetTransform().fit_transform(encoded, False, rng)
         # Tied targets share a column, so a large leaf of ties is a single entry.
@@ -92,17 +95,17 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         )
         features = features.map(lambda table: table.astype(np.float32))
         encoded = replace(encoded, X=features.whole, y=clipped)
-        self.forest_ = self._make_forest(data, rng)
-        if not data.is_draft:
-            self._keep_to_deadline(encoded, columns)
+        self.forest_ = self._make_forest(data, request, rng)
+        if not request.is_draft:
+            self._keep_to_deadline(encoded, columns, request)
         n_trees = math.ceil(_FOLD_SHARE * self.forest_.n_estimators)
-        if data.is_draft:
+        if request.is_draft:
             self.forest_.set_params(n_estimators=min(n_trees, _MAX_DRAFT_TREES))
         self._leaf_weights_ = _grow(self.forest_, encoded, columns)
-        if data.is_draft or (not data.folds and len(data) < _MIN_ROWS_FOR_TAILS):
+        if request.is_draft or (not request.folds and len(data) < _MIN_ROWS_FOR_TAILS):
             return None
 
-        folds = data.only_wanted(data.folds or holdouts(0.25, 1, data, rng))
+        folds = request.only_wanted(request.folds or holdouts(0.25, 1, data, rng))
         rows = np.sort(np.concatenate([test for _, test in folds]))
         q = np.empty((len(rows), len(levels := add_levels(self.quantiles_))))
         for train, test in folds:
@@ -118,7 +121,7 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             q[rows.searchsorted(test)] = self._targets_[found]
         return Forecasts(data.y[rows], q, levels, data.take(rows).sample_weight)
 
-    def _keep_to_deadline(self, data: Data, columns: Rows) -> None:
+    def _keep_to_deadline(self, data: Data, columns: Rows, request: FitRequest) -> None:
         """Time two trees, and plan no more than can be grown, the folds' included."""
         seconds, planned = deadline.seconds_left(), self.forest_.n_estimators
         if seconds == math.inf or planned <= _MIN_TREES:
@@ -126,26 +129,32 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         started, affordable = deadline.now(), 0.0
         if seconds:
             _grow(clone(self.forest_).set_params(n_estimators=2), data, columns)
-            n_forests = 1 + _FOLD_SHARE * (len(data.folds) - 1 if data.folds else 1)
+            n_forests = 1 + _FOLD_SHARE * (
+                len(request.folds) - 1 if request.folds else 1
+            )
             each = n_forests * (deadline.now() - started) / 2 + 1e-9
             affordable = deadline.seconds_left() / each
         if affordable < planned:
             self.forest_.set_params(n_estimators=max(int(affordable), _MIN_TREES))
             deadline.note_shortened()
 
-    def _make_forest(self, data: Data, rng: np.random.Generator) -> Estimator:
+    def _make_forest(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Estimator:
         forest, is_small = self._forest_class(), len(data) < 5000
         chosen = resolve_auto(
             self,
             n_estimators=100 if is_small else 40,
             max_features=0.7 if is_small else 0.34,
-            min_samples_leaf=lambda: self._leaf_size(data, rng),
+            min_samples_leaf=lambda: self._leaf_size(data, request, rng),
         )
         shared = vars(chosen).keys() & forest.get_params().keys()
         settings = {name: getattr(chosen, name) for name in shared}
         return forest.set_params(**settings | {"random_state": draw_seed(rng)})
 
-    def _leaf_size(self, data: Data, rng: np.random.Generator) -> int:
+    def _leaf_size(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> int:
         return max(5, math.ceil(len(data) / 5000))
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
@@ -260,7 +269,9 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
 
     _forest_class = ExtraTreesRegressor
 
-    def _leaf_size(self, data: Data, rng: np.random.Generator) -> int:
+    def _leaf_size(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> int:
         """Let trial forests choose: noise needs large leaves, and detail small."""
         smallest = 2 if len(data) < _MIN_ROWS_FOR_SINGLE_LEAVES else 1
         if len(data) < 50:
@@ -280,7 +291,7 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
 
         def score(size: int) -> tuple[float, float]:
             set_known_params(trial, min_samples_leaf=size)
-            fit_part(trial, train)
+            fit_part(trial, train, request.for_part())
             q = trial.predict_quantiles(X)
             seen = Forecasts(test.y, q, trial.quantiles_, test.sample_weight)
             # Small leaves can have the least loss, and yet cover far too little.

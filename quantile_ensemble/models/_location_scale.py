@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import ANY_FOLD_COUNT, Traits
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._preprocessing.features import Features
@@ -23,16 +24,24 @@ class LocationScaleRegressor(StandardizedRegressor):
         return Traits(relative_cost=1, turn=0, fold_counts=ANY_FOLD_COUNT)
 
     def _fit_standardized(
-        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
+        self,
+        data: Data,
+        features: Features,
+        targets: Targets,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> StandardForecasts:
-        folds, clipped = self._folds(data, rng), replace(data, y=targets.clipped)
+        folds, clipped = (
+            self._folds(data, request, rng),
+            replace(data, y=targets.clipped),
+        )
         mean, std = self._fit_moments(clipped, features, folds, rng)
         self._spread_ = Spread()
         spread = self._spread_.fit_predict(clipped, mean, std, folds)
         self._shape_ = _smooth_quantiles(
             (data.y - mean) / spread, self.quantiles_, data.weight
         )
-        rows = data.wanted_rows
+        rows = request.wanted_rows(len(data))
         q = mean[rows, None] + np.outer(spread[rows], self._shape_)
         return StandardForecasts(rows, q, self.quantiles_)
 

@@ -1,6 +1,6 @@
 """The hyperparameters that estimators built on torch share, in independent groups."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, Literal, Self
 
 import torch
@@ -16,11 +16,12 @@ from quantile_ensemble._estimator.parameters import (
     UnitBelowOne,
     Verbosity,
 )
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._maths.levels import empirical_quantiles
 from quantile_ensemble._typing import FloatArray, Table
+from quantile_ensemble.nn._callbacks import check_callbacks
 from quantile_ensemble.nn._layers import MLP, Noise
 from quantile_ensemble.nn._losses import NonCrossingLoss
-from quantile_ensemble.nn._user_callbacks import check_callbacks
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -92,7 +93,7 @@ class NonCrossingParameters:
         data = model._read(X, y, sample_weight, groups)
         if X_unlabeled is not None and not self.crossing_penalty:
             raise ValueError("X_unlabeled has no effect unless crossing_penalty > 0.")
-        model._fit_outermost(replace(data, unlabeled=X_unlabeled))
+        model._fit_outermost(data, FitRequest(unlabeled=X_unlabeled))
         return self
 
 

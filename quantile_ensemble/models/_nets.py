@@ -12,6 +12,7 @@ from torch import nn
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, NonNegative
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.rows import check_rows
 from quantile_ensemble._estimator.traits import ANY_FOLD_COUNT, Traits
 from quantile_ensemble._maths.levels import (
@@ -41,8 +42,6 @@ from quantile_ensemble.models._net_parameters import (
     make_loss,
     make_mlp,
 )
-from quantile_ensemble.models._trainer import Task, Trainer
-from quantile_ensemble.nn._evaluation import evaluate
 from quantile_ensemble.nn._layers import MLP, select_copies
 from quantile_ensemble.nn._losses import GaussianLoss, SampledPinballLoss
 from quantile_ensemble.nn._networks import (
@@ -50,6 +49,8 @@ from quantile_ensemble.nn._networks import (
     QuantileNetwork,
     SimultaneousNetwork,
 )
+from quantile_ensemble.nn._runtime import evaluate
+from quantile_ensemble.nn._trainer import Task, Trainer
 
 # Rare segments count as this share of the rows, or the noise of the rest drowns them.
 _SEGMENT_SHARE = 0.1
@@ -58,9 +59,10 @@ _N_ANCHORS = 17
 _VALIDATION_ROWS = 5000
 
 
-def _automatic_settings(data: Data, length: float) -> dict[str, Any]:
+def _automatic_settings(
+    n_rows: int, request: FitRequest, length: float
+) -> dict[str, Any]:
     """Return what "auto" stands for. These were tuned on ScoringBench's fold 0."""
-    n_rows, folds = len(data), data.folds
     settings = {
         "margin": 0.01,
         "n_copies": int(np.clip(3000 // n_rows, 1, 3)),
@@ -70,12 +72,12 @@ def _automatic_settings(data: Data, length: float) -> dict[str, Any]:
             np.clip(300 / n_rows, min(0.05, 5000 / n_rows), 0.2)
         ),
     }
-    if data.is_draft:
+    if request.is_draft:
         steps = int(np.clip(4 * np.sqrt(n_rows), 200, 2000))
         return settings | {"n_copies": 1, "max_steps": steps}
-    if not folds and data.times is None:
+    if not (request.folds or request.has_few_blocks):
         return settings
-    n_folds = len(folds) if folds else N_FOLDS
+    n_folds = len(request.folds) if request.folds else N_FOLDS
     # One fit stands for all the folds, and their mean allows noisier steps. The
     # length is what the default stack can afford, tuned on ScoringBench's fold 0.
     return settings | {
@@ -114,14 +116,20 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
         return Traits(relative_cost=2, turn=6, fold_counts=counts, exact_levels=True)
 
     def _fit_standardized(
-        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
+        self,
+        data: Data,
+        features: Features,
+        targets: Targets,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> StandardForecasts | None:
         self._embedding_ = Embedding(data.X, data.y, self.n_bins, self.whiten)
-        trainer = Trainer(self, _automatic_settings(data, self._relative_length))
-        seed, splits = draw_seed(rng), trainer.draw_splits(data, rng)
+        automatic = _automatic_settings(len(data), request, self._relative_length)
+        trainer = Trainer(self, automatic)
+        seed, splits = draw_seed(rng), trainer.draw_splits(data, request, rng)
         x, rows, splits = features.map(self._embedding_.transform).joined(splits)
-        if data.unlabeled is not None:
-            more = self._encoder_.transform(check_rows(self, data.unlabeled))
+        if request.unlabeled is not None:
+            more = self._encoder_.transform(check_rows(self, request.unlabeled))
             x = np.vstack([x, self._embedding_.transform(more)])
 
         def build() -> tuple[nn.Module, nn.Module]:
@@ -135,12 +143,12 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
             build,
             {"x": x},
             Data(x, data.y[rows], weight[rows]),
-            _with_few_test_rows(splits) if data.folds else splits,
+            _with_few_test_rows(splits) if request.folds else splits,
             targets.original[rows],
             partial(self._forecast_rows, x),
         )
         self.module_, self.history_, self.validation_losses_ = trainer.fit(task, rng)
-        parts = [test for _, test in splits[: len(data.folds or splits)]]
+        parts = [test for _, test in splits[: len(request.folds or splits)]]
         return self._forecast_held_out(x, rows, parts)
 
     def _forecast_rows(
@@ -221,7 +229,12 @@ class ConditionalGaussianRegressor(NetRegressor):
     unskew: bool = False
 
     def _fit_standardized(
-        self, data: Data, features: Features, targets: Targets, rng: np.random.Generator
+        self,
+        data: Data,
+        features: Features,
+        targets: Targets,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> StandardForecasts | None:
         # Even clipped, one outlier would decide when to stop.
         weight = data.weight * (targets.clipped == data.y)
@@ -229,6 +242,7 @@ class ConditionalGaussianRegressor(NetRegressor):
             replace(data, y=targets.clipped, sample_weight=weight),
             features,
             targets,
+            request,
             rng,
         )
 

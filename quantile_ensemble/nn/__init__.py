@@ -1,1 +1,1 @@
-"""Torch modules, losses and the training loop. Nothing here is public."""
+"""Torch modules, losses and their trainer. Nothing here is public."""

@@ -1,4 +1,4 @@
-"""The stack: base models, their out-of-fold forecasts, and an aggregator."""
+"""The stack and its three stages: cross-fit, combine and calibrate."""
 
 from quantile_ensemble.stacking._stack import StackingQuantileRegressor
 

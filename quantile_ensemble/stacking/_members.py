@@ -20,7 +20,7 @@ class EditedDefaults(list):
         return twin
 
 
-class BaseEnsemble(MetaRegressor):
+class NamedMembers(MetaRegressor):
     """Make the entries of the ``estimators`` parameter act as parameters themselves."""
 
     estimators: Any

@@ -6,10 +6,10 @@ from typing import NamedTuple, Self
 import numpy as np
 
 from quantile_ensemble._maths.sampling import draw_rows
+from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._typing import FloatArray, Rows
-from quantile_ensemble.stacking._cross_fit import Plan
 
 _MIN_TRAINING_ROWS = 5
 # A sample grows by up to this share, with the same number of rows of each category.
@@ -54,6 +54,12 @@ class Samples(NamedTuple):
         """Return the rows that a sample of some size forecasts, and their weights."""
         size = min(n_rows or self.most_forecasts, self.most_forecasts)
         return self._draw(self.predictable, size)
+
+    def whole_plan(self) -> Plan:
+        """Return the plan for a fit on all the rows."""
+        if self.most_forecasts == len(self.predictable):
+            return self.plan
+        return self.plan.within(self.plan.rows, self.predicted()[0])
 
     def for_member(self, data: Data, n_rows: int) -> tuple[Data, Plan]:
         """Return the data and the plan for a fit on about so many rows."""

@@ -1,21 +1,17 @@
-"""The stack, alone or as one of several that share their members' fits."""
+"""The stack: cross-fit the members, combine them, and calibrate the result."""
 
-import math
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from sklearn.base import OneToOneFeatureMixin, TransformerMixin
 from sklearn.utils import Bunch
-from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble._estimator import deadline
+from quantile_ensemble._estimator.cache import Cache
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
-from quantile_ensemble._estimator.parallel import run_tasks
+from quantile_ensemble._estimator.parallel import run_in_threads
 from quantile_ensemble._estimator.parameters import (
-    Auto,
     Columns,
     Count,
     Folds,
@@ -23,65 +19,44 @@ from quantile_ensemble._estimator.parameters import (
     Positive,
     Regressor,
     Verbosity,
-    resolve_auto,
 )
-from quantile_ensemble._estimator.rows import Predictor, check_rows, predict_in_sample
+from quantile_ensemble._estimator.request import FitRequest
+from quantile_ensemble._estimator.rows import Predictor
 from quantile_ensemble._estimator.traits import Traits
-from quantile_ensemble._interop.contract import fit_part, traits_of
+from quantile_ensemble._interop.contract import fit_part
 from quantile_ensemble._interop.copying import unfitted_copy
+from quantile_ensemble._interop.member import name_errors
 from quantile_ensemble._interop.parts import (
     check_metadata,
     configure,
     merge_setting_of,
     ready_to_fit,
-    time_of,
 )
-from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.levels import interpolate
-from quantile_ensemble._preprocessing.encoding import TableEncoder
-from quantile_ensemble._splits import draw_folds
+from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.duplicates import warn_of_counted_rows
-from quantile_ensemble._tables.times import listed
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
-from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
-from quantile_ensemble.aggregators._baselines import AverageAggregator
-from quantile_ensemble.stacking._cache import (
-    call_cached,
-    open_cache,
-    remembered_seed,
-)
-from quantile_ensemble.stacking._cross_fit import (
-    Fit,
-    Plan,
-    cross_fit,
-    forecast,
-    name_errors,
-    prefer_threads,
-)
-from quantile_ensemble.stacking._forward import Outlook, forward_plan
-from quantile_ensemble.stacking._members import BaseEnsemble
+from quantile_ensemble._typing import Estimator, FloatArray, Split
+from quantile_ensemble.aggregators._forecasts import MemberForecasts
+from quantile_ensemble.forecasting._forward import Forward
+from quantile_ensemble.forecasting._time_columns import has_other_time, roles_of
+from quantile_ensemble.stacking._budget import Budget, TimeLimit
+from quantile_ensemble.stacking._combine import beside_members
+from quantile_ensemble.stacking._cross_fit import CrossFit, Shuffled, cross_fit
+from quantile_ensemble.stacking._ensemble import Ensemble
+from quantile_ensemble.stacking._jobs import Runner, prefer_threads
+from quantile_ensemble.stacking._members import NamedMembers
 from quantile_ensemble.stacking._presets import (
     Preset,
     preset_aggregator,
     preset_members,
 )
 from quantile_ensemble.stacking._samples import Samples
-from quantile_ensemble.stacking._self_check import (
-    Correction,
-    Report,
-    SelfCheck,
-    median_of,
-)
-from quantile_ensemble.stacking._time_limit import TimeLimit, cross_fit_in_time
-from quantile_ensemble.stacking._trend import Trend
 
 
 @with_shared_parameters
 @dataclass(eq=False, repr=False)
-class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
+class StackingQuantileRegressor(NamedMembers, Ensemble):
     """Quantile models, combined under weights that are learned out of fold.
 
     Parameters
@@ -163,7 +138,6 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     _: KW_ONLY
     preset: Preset = "default"
     time_limit: Positive | None = None
-    self_check: bool | Auto = "auto"
     time: Columns | None = None
     cv: Folds = 5
     max_oof_rows: Count | None = 50_000
@@ -171,46 +145,67 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
     n_jobs: Jobs = None
     verbose: Verbosity = 0
 
-    _outlook_ = None  # Set by a fit with ``time``.
+    def _fit(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Forecasts:
+        budget, validation = self._budget(request), self._validation(data)
+        first, request = request.head_start, validation.request(request)
 
-    def transform(self, X: Table) -> FloatArray:
-        """Return the matrix that the aggregator sees.
+        if first is None:
+            plans = [validation.plan(data, rng)]
+            (first,) = self._cross_fit(data, plans, validation, budget, request, rng)
+        (self._members_, self._encoder_, members), aggregator = first
+        members = replace(members, rows=validation.with_clusters(members.rows))
+        self.named_estimators_ = Bunch(**{m.name: m.model for m in self._members_})
+        self.estimators_ = list(self.named_estimators_.values())
+        self.oof_scores_ = members.scores()
 
-        Parameters
-        ----------
-        X : table of shape (n_samples, n_features)
-            The rows.
+        self.aggregator_, held_out = budget.fit_aggregator(aggregator, members, request)
+        combined = beside_members(self.aggregator_, members, held_out)
 
-        Returns
-        -------
-        ndarray of shape (n_samples, n_members * n_levels + n_encoded_features)
-            The members' quantiles, member by member, then the encoded features.
-        """
-        return self._matrix(check_rows(self, X))
+        calibrators = validation.calibrators(self._is_checked())
+        combined = self._select_and_calibrate(combined, calibrators)
+        self.shortened_ = budget.close()
+        return combined.result if calibrators else held_out
 
-    def get_feature_names_out(self, input_features: Any = None) -> np.ndarray:
-        """Name the columns of :meth:`transform`.
-
-        Parameters
-        ----------
-        input_features : array-like of str, default=None
-            The names of the input columns, if not those seen in ``fit``.
-
-        Returns
-        -------
-        ndarray of str
-            Names such as "lightgbm_q0.05", then those of the encoded features.
-        """
-        check_is_fitted(self)
-        inputs = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
-        names = [
-            f"{name}_q{level:.12g}"
-            for name in self.named_estimators_
-            for level in self.quantiles_
+    def _cross_fit(
+        self,
+        data: Data,
+        plans: list[Plan],
+        validation: Shuffled | Forward,
+        budget: Budget,
+        request: FitRequest,
+        rng: np.random.Generator,
+    ) -> list[tuple[CrossFit, Estimator]]:
+        """Do the first stage for each plan, and seed an aggregator for the second."""
+        models, aggregator = self._configured_parts()
+        for name, model in (models | {"aggregator": aggregator}).items():
+            with name_errors(name):
+                check_metadata(model, data)
+        members = [
+            validation.member(name, ready_to_fit(model, rng, self.n_jobs))
+            for name, model in models.items()
         ]
-        return np.array(
-            names + self._encoder_.feature_names(list(inputs)), dtype=object
+        most_forecasts = budget.most_forecasts(self.max_oof_rows)
+        samples = [Samples.of(plan, data, most_forecasts, rng) for plan in plans]
+        cache = Cache.open(self.memory)
+        runner = Runner(
+            self._levels_to_fit(), request, self.n_jobs, self.verbose, cache
         )
+        return [
+            (each, ready_to_fit(unfitted_copy(aggregator), rng, n_jobs=1))
+            for each in cross_fit(members, data, samples, budget, runner, rng)
+        ]
+
+    def _budget(self, request: FitRequest) -> Budget:
+        if self.time_limit is None:
+            return Budget()
+        return TimeLimit(self.time_limit, request.started or deadline.now())
+
+    def _validation(self, data: Data) -> Shuffled | Forward:
+        if self.time is None:
+            return Shuffled(self.cv)
+        return Forward.of(self.cv, data, Cache.open(self.memory), self.n_jobs)
 
     def _param_or_default(self, name: str) -> Estimator:
         value = getattr(self, name)
@@ -227,16 +222,16 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
                 f"time={self.time!r} draws its own forward folds, which conflicts with "
                 f"cv={type(self.cv).__name__}. Leave cv out, or make it their number."
             )
-        open_cache(self.memory)
+        Cache.open(self.memory)
         self._configured_parts()
 
     def _traits(self) -> Traits:
-        return replace(super()._traits(), time=self.time)
+        return replace(super()._traits(), roles=roles_of(self.time))
 
     def _generator(self) -> np.random.Generator:
         if self.random_state is not None:
             return super()._generator()
-        return np.random.default_rng(remembered_seed(self.memory))
+        return np.random.default_rng(Cache.open(self.memory).seed())
 
     def _configured_parts(self) -> tuple[dict[str, Estimator], Estimator]:
         members, levels = self._checked_members(), self._levels_to_fit()
@@ -247,7 +242,7 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
                         "the stack reads the table for all its members, so set "
                         "merge_duplicates on the stack."
                     )
-                if listed(time_of(member)) not in ([], listed(self.time)):
+                if has_other_time(member, self.time):
                     raise ValueError(
                         "the stack draws the folds for all its members, so set time "
                         "on the stack."
@@ -260,233 +255,50 @@ class StackingQuantileRegressor(TransformerMixin, BaseEnsemble):
             self._param_or_default("aggregator"), levels, n_models=len(members)
         )
 
-    def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
-        started = deadline.now()
-        data = super()._read(X, y, sample_weight, groups)
-        return data if self.time_limit is None else replace(data, started=started)
-
-    def _fit(self, data: Data, rng: np.random.Generator) -> Forecasts:
-        started, data = data.started or deadline.now(), replace(data, started=None)
-        if self.time is None:
-            warn_of_counted_rows(data)
-            plan = Plan(np.arange(len(data)), draw_folds(self.cv, data, rng))
-        else:
-            plan = forward_plan(self.cv, data)
-            self._outlook_ = Outlook.of(plan, data)
-        if self.time_limit is None:
-            return _fit_stacks([self], data, [plan], rng, self.n_jobs, self.verbose)[0]
-        return self._fit_in_time(data, plan, rng, TimeLimit(self.time_limit, started))
-
-    def _fit_in_time(
-        self, data: Data, plan: Plan, rng: np.random.Generator, limit: TimeLimit
-    ) -> Forecasts:
-        members, aggregator = self._ready_parts(data, rng, self.n_jobs)
-        samples = Samples.of(plan, data, limit.most_forecasts(self.max_oof_rows), rng)
-        done = call_cached(
-            self.memory,
-            cross_fit_in_time,
-            members,
-            *(data, samples, self.quantiles_, limit.seconds),
-            started=limit.started,
-            n_jobs=self.n_jobs,
-            verbose=self.verbose,
-        )
-        n_forecasts = len(next(iter(done.fits.values())).forecasts)
-        predicted = data.reweighted(*samples.predicted(n_forecasts))
-        rows = self._set_fitted_members(done.fits, predicted, rng.spawn(1)[0])
-        self.shortened_ = done.shortened
-        try:
-            aggregator = configure(aggregator, n_models=len(done.fits))
-        except ValueError:  # It needs more members than are left.
-            aggregator = AverageAggregator(n_models=len(done.fits))
-            aggregator = configure(aggregator, self.quantiles_)
-            self.shortened_["aggregator"] = "replaced by the average"
-        aggregator = ready_to_fit(aggregator, rng, n_jobs=1)
-        attempt = limit.fit_aggregator(
-            lambda n: _fit_aggregator(unfitted_copy(aggregator), rows.thinned(n)),
-            len(rows),
-        )
-        self.aggregator_, held_out = attempt.result
-        if note := attempt.describe(len(samples.predictable[: self.max_oof_rows])):
-            self.shortened_.setdefault("aggregator", note)
-        held_out = self._check_result(rows, held_out)
-        limit.warn_if_missed(done)
-        return held_out
-
-    def _ready_parts(
-        self, data: Data, rng: np.random.Generator, n_jobs: int | None
-    ) -> tuple[dict[str, Estimator], Estimator]:
-        """Return the seeded members, and the aggregator."""
-        members, aggregator = self._configured_parts()
-        for name, model in (members | {"aggregator": aggregator}).items():
-            with name_errors(name):
-                check_metadata(model, data)
-        return {k: ready_to_fit(m, rng, n_jobs) for k, m in members.items()}, aggregator
-
-    def _set_fitted_members(
-        self, fits: dict[str, Fit], held_out: Data, rng: np.random.Generator
-    ) -> Data:
-        """Take the fitted members, and return what the aggregator learns from."""
-        self.named_estimators_ = Bunch(**{n: fit.model for n, fit in fits.items()})
-        self.estimators_ = list(self.named_estimators_.values())
-        self.shortened_ = {}
-        y, levels, weight = held_out.y, self.quantiles_, held_out.sample_weight
-        self.oof_scores_ = {
-            name: Forecasts(y, fit.forecasts, levels, weight).loss()
-            for name, fit in fits.items()
-        }
-        # Without the target, so that no row's feature has seen another row's outcome.
-        self._encoder_ = TableEncoder(use_target=False)
-        features = self._encoder_.fit_transform(held_out, rng)
-        matrix = np.hstack([*(fit.forecasts for fit in fits.values()), features])
-        if self._outlook_:  # The rows of one origin err together.
-            held_out = replace(
-                held_out, groups=self._outlook_.folds_of(held_out.X.times)
-            )
-        return replace(held_out, X=TypedTable.of_encoded(matrix))
-
-    def _check_result(self, data: Data, held_out: Forecasts) -> Forecasts:
-        """Correct the aggregator if need be, and return the held-out forecasts."""
-        levels = self.quantiles_
-        few, combined = data.thinned(MAX_IN_SAMPLE_ROWS), held_out
-        if not np.array_equal(held_out.y, few.y):  # It held out only some rows.
-            combined = _in_sample(self.aggregator_, data)
-        check = SelfCheck(
-            self._members_in(few.X.values),
-            combined.at(levels),
-            few.copy_labels if few.groups is None else few.groups,
-        )
-        self._correction_, final = Correction(None, levels), check.combined
-        wanted = traits_of(self.aggregator_).wants_self_check
-        if resolve_auto(self, self_check=wanted).self_check:
-            self._correction_, final = check.correct(recalibrates=not self._outlook_)
-            held_out = final
-        if self._outlook_ and few.times is not None:
-            self._outlook_, final = self._outlook_.calibrated(final, few.times)
-            held_out = final
-        self.selected_ = self._correction_.selected(list(self.named_estimators_))
-        self.recalibrated_ = self._correction_.recalibrates(levels)
-        self._reports_ = check.reports(final)
-        return held_out
-
-    def _members_in(self, matrix: FloatArray) -> FloatArray:
-        shape = len(self.estimators_), len(self.quantiles_)
-        return matrix[:, : shape[0] * shape[1]].reshape(-1, *shape)
-
     def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
         in_threads = prefer_threads([*self.estimators_, self.aggregator_])
         predictor = super()._predictor(X, levels, finite)
         return predictor._replace(n_threads=self.n_jobs if in_threads else None)
 
-    def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
-        matrix, fitted = self._matrix(X), self.quantiles_
-        chosen, table = self._correction_.members, TypedTable.of_encoded(matrix)
-        if chosen is None and not (self.recalibrated_ or self._outlook_):
-            return finite_quantiles(self.aggregator_, table, levels)
-        if chosen is None:
-            q = finite_quantiles(self.aggregator_, table, fitted)
-        else:
-            q = median_of(self._members_in(matrix), chosen)
-        q = self._correction_.apply(q, fitted)
-        if self._outlook_:
-            q = self._outlook_.widen(q, fitted, X.times)
-        return interpolate(q, fitted, levels)
+    def _member_forecasts(self, X: TypedTable) -> MemberForecasts:
+        features, levels = self._encoder_.transform(X), self.quantiles_
+        forecasts = {each.name: each.forecast(X, levels) for each in self._members_}
+        return MemberForecasts.of(forecasts, levels, features)
 
-    def _matrix(self, X: TypedTable) -> FloatArray:
-        features = self._encoder_.transform(X)
-        forecasts = (
-            forecast(name, member, X, self.quantiles_, trend_of(self))
-            for name, member in self.named_estimators_.items()
-        )
-        return np.hstack([*forecasts, features])
+    def _forecast_member(
+        self, name: str, X: TypedTable, levels: FloatArray
+    ) -> FloatArray:
+        (member,) = (each for each in self._members_ if each.name == name)
+        return member.forecast(X, levels)
 
-
-def trend_of(stack: StackingQuantileRegressor) -> Trend | None:
-    """Return what a fitted stack adds to its members' forecasts, under ``time``."""
-    return stack._outlook_.trend if stack._outlook_ else None
-
-
-def out_of_fold_reports(stack: StackingQuantileRegressor) -> list[Report] | None:
-    """Return each member's report and then the stack's. An old pickle has none."""
-    return stack._reports_
+    def _feature_names(self, input_names: list[str]) -> list[str]:
+        return self._encoder_.feature_names(input_names)
 
 
 def fit_without_each_fold(
-    stack: StackingQuantileRegressor,
-    data: Data,
-    folds: list[Split],
-    n_jobs: int | None,
-    verbose: int,
-) -> list[StackingQuantileRegressor]:
+    stack: StackingQuantileRegressor, data: Data, folds: list[Split], runner: Runner
+) -> list[Estimator]:
     """Fit a copy of a stack without each fold of a partition: the nested scheme.
 
     The copy without fold k learns its weights on the other folds. For fold l it needs
-    members fitted without k and l, and so does the copy without l, for fold k.
+    members fitted without k and l, and so does the copy without l, for fold k. So the
+    first stage is done once for all the copies.
     """
-    stacks, plans = [unfitted_copy(stack) for _ in folds], []
-    for twin, (rows, left_out) in zip(stacks, folds, strict=True):
-        twin._start_fit(data)
+    plans, request = [], runner.request
+    for rows, left_out in folds:
         others = [test for _, test in folds if test is not left_out]
         plans.append(Plan(rows, [(np.setdiff1d(rows, test), test) for test in others]))
-    held_out = _fit_stacks(stacks, data, plans, stack._generator(), n_jobs, verbose)
-    for twin, plan, forecasts in zip(stacks, plans, held_out, strict=True):
-        twin._end_fit(data.take(plan.rows), forecasts)
-    return stacks
-
-
-@deadline.until(math.inf)  # As a member of another, a stack is given fewer rows.
-def _fit_stacks(
-    stacks: list[StackingQuantileRegressor],
-    data: Data,
-    plans: list[Plan],
-    rng: np.random.Generator,
-    n_jobs: int | None,
-    verbose: int,
-) -> list[Forecasts]:
-    """Fit like stacks, each by its plan, and return their out-of-fold forecasts."""
-    first = stacks[0]
-    members, aggregator = first._ready_parts(data, rng, n_jobs)
-    samples = [Samples.of(p, data, first.max_oof_rows, rng).predicted() for p in plans]
-    plans = [
-        p.within(p.rows, rows) for p, (rows, _) in zip(plans, samples, strict=True)
-    ]
-    fits = call_cached(
-        first.memory,
-        cross_fit,
-        members,
-        *(data, plans, first.quantiles_),
-        n_jobs=n_jobs,
-        verbose=verbose,
+    n_jobs, verbose = runner.n_jobs or stack.n_jobs, runner.verbose or stack.verbose
+    leader = unfitted_copy(stack).set_params(n_jobs=n_jobs, verbose=verbose)
+    firsts = leader._cross_fit(
+        data, plans, Shuffled(folds), Budget(), request, stack._generator()
     )
-    tasks = [
-        (
-            ready_to_fit(unfitted_copy(aggregator), rng, n_jobs=1),
-            # Popping frees the largest arrays of the fit.
-            stack._set_fitted_members(
-                fits.pop(0), data.reweighted(*sample), rng.spawn(1)[0]
-            ),
-        )
-        for stack, sample in zip(stacks, samples, strict=True)
-    ]
-    results = run_tasks(
-        _fit_aggregator,
-        tasks,
-        n_jobs=n_jobs if tasks[1:] else 1,
-        threads=traits_of(aggregator).prefers_threads,
+    copies = [unfitted_copy(stack) for _ in plans]
+    tasks = (
+        (copy, data.take(plan.rows), replace(request, head_start=first))
+        for copy, plan, first in zip(copies, plans, firsts, strict=True)
     )
-    for stack, (fitted, _) in zip(stacks, results, strict=True):
-        stack.aggregator_ = fitted
-    return [
-        stack._check_result(rows, held_out)
-        for stack, (_, rows), (_, held_out) in zip(stacks, tasks, results, strict=True)
-    ]
-
-
-def _fit_aggregator(aggregator: Estimator, data: Data) -> tuple[Estimator, Forecasts]:
-    held_out = fit_part(aggregator, data).held_out
-    return aggregator, held_out or _in_sample(aggregator, data)
-
-
-def _in_sample(aggregator: Estimator, data: Data) -> Forecasts:
-    predict, levels = partial(finite_quantiles, aggregator), fitted_levels(aggregator)
-    return predict_in_sample(predict, data, levels, MAX_IN_SAMPLE_ROWS)
+    # In this process, since the table and the fitted members are too large to send.
+    in_threads = prefer_threads([stack._param_or_default("aggregator")])
+    run_in_threads(fit_part, tasks, n_jobs if in_threads else None)
+    return copies

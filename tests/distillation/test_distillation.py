@@ -21,7 +21,7 @@ from quantile_ensemble._maths.forecasts import pinball
 from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble.distillation._perturbing import perturb
 from quantile_ensemble.metrics import coverage, pinball_loss
-from quantile_ensemble.nn._evaluation import evaluate
+from quantile_ensemble.nn._runtime import evaluate
 from quantile_ensemble.nn._student import ExpectedPinballLoss
 from tests.estimator import test_bad_input
 from tests.helpers import (

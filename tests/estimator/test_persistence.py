@@ -123,9 +123,9 @@ def test_the_released_names_arguments_and_defaults_stay(released):
 
 def test_a_newer_format_is_refused():
     state = qe.AverageAggregator().__getstate__()
-    assert state["_format_version"] == 3
+    assert state["_format_version"] == 4
     with pytest.raises(ValueError, match="Upgrade"):
-        qe.AverageAggregator().__setstate__(state | {"_format_version": 4})
+        qe.AverageAggregator().__setstate__(state | {"_format_version": 5})
 
 
 @pytest.mark.parametrize("model", BASE_MODELS)

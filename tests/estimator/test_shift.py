@@ -34,7 +34,7 @@ class Constant(BaseQuantileRegressor):
     def _traits(self):
         return self.traits or Traits()
 
-    def _fit(self, data, rng):
+    def _fit(self, data, request, rng):
         pass
 
     def _predict_levels(self, X, levels):

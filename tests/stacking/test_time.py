@@ -15,7 +15,7 @@ from sklearn.pipeline import make_pipeline
 
 import quantile_ensemble as qe
 from quantile_ensemble import metrics
-from quantile_ensemble._tables.clock import Clock
+from quantile_ensemble.forecasting._clock import Clock
 from quantile_ensemble.inspection import leaderboard
 from tests.helpers import LEVELS, NormalModel, Spy, small_stack
 

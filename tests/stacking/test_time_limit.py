@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 import quantile_ensemble as qe
 from quantile_ensemble._estimator import deadline
-from quantile_ensemble.stacking import _pacing
+from quantile_ensemble.stacking import _budget
 from tests.helpers import (
     BASE_MODELS,
     LEVELS,
@@ -103,7 +103,7 @@ def test_many_quick_members_all_get_their_turn(clock):
 
 
 def test_a_limit_that_is_not_reached_changes_nothing(monkeypatch):
-    monkeypatch.setattr(_pacing, "FIRST_ROWS", 50)
+    monkeypatch.setattr(_budget, "FIRST_ROWS", 50)
     aggregator = qe.GlobalAggregator(max_steps=20, n_copies=1)
     members = [
         fresh(m, n_copies="auto") if "n_copies" in vars(m) else m for m in OWN_MEMBERS

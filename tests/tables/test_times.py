@@ -6,10 +6,12 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
-from quantile_ensemble._preprocessing.calendar import learnable_cycles
-from quantile_ensemble._splits import forward_folds, holdouts, inner_folds, latest_rows
+from quantile_ensemble._splits import holdouts, inner_folds
 from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble.forecasting._calendar import learnable_cycles
+from quantile_ensemble.forecasting._folds import forward_folds, latest_rows
+from quantile_ensemble.forecasting._time_columns import roles_of
 
 MONTHS = pd.date_range("2019-03-01", periods=40, freq="MS")
 HOURS = pd.date_range("2020-01-27", periods=500, freq="5h")
@@ -56,7 +58,9 @@ def seconds(dates):
 
 
 def read(X, time, **options):
-    return read_data(X, np.arange(X.shape[0]), None, None, time=time, **options)
+    return read_data(
+        X, np.arange(X.shape[0]), None, None, roles=roles_of(time), **options
+    )
 
 
 @pytest.mark.parametrize("name", SPELLINGS)

@@ -9,8 +9,8 @@ from scipy.stats import norm
 
 import quantile_ensemble as qe
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble.stacking._levels import STEADY, fit_levels
-from quantile_ensemble.stacking._widening import Widening
+from quantile_ensemble.forecasting._drifting_level import STEADY, fit_levels
+from quantile_ensemble.forecasting._widening import Widening
 from tests.helpers import DECILES
 
 T = np.arange(330.0)

@@ -1,5 +1,7 @@
 """Encoders, transforms and nets in format 2."""
 
+from types import SimpleNamespace
+
 import numpy as np
 
 from quantile_ensemble._compat.aliases import State, add_module, loads_as, renaming
@@ -11,7 +13,6 @@ from quantile_ensemble._preprocessing.target import TargetTransform
 from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
 from quantile_ensemble._tables.kinds.category_encoder import CategoryEncoder
 from quantile_ensemble._tables.kinds.dates import DateEncoder
-from quantile_ensemble.stacking._self_check import Correction
 
 
 def install() -> None:
@@ -34,7 +35,7 @@ def install() -> None:
 def upgrade(state: State) -> None:
     """Give a net its history, which is empty, and a stack the result of no check."""
     if "aggregator_" in state:
-        state["_correction_"] = Correction(None, state["quantiles_"])
+        state["_correction_"] = SimpleNamespace(members=None)
         state.update(selected_="aggregator", recalibrated_=False, _reports_=None)
         state["shortened_"] = {}
     if "module_" in state:

@@ -15,7 +15,7 @@ from quantile_ensemble._tables.kinds.base import (
     report_unparsed,
     unparsed_cells,
 )
-from quantile_ensemble._tables.kinds.calendar import Fields, find_fields
+from quantile_ensemble._tables.kinds.date_fields import Fields, find_fields
 from quantile_ensemble._typing import FloatArray
 
 DAY = 86_400

@@ -12,7 +12,7 @@ from quantile_ensemble._tables.kinds.base import (
     report_unparsed,
     unparsed_cells,
 )
-from quantile_ensemble._tables.kinds.calendar import month_named
+from quantile_ensemble._tables.kinds.date_fields import month_named
 from quantile_ensemble._typing import FloatArray
 
 

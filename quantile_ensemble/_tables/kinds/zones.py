@@ -9,7 +9,7 @@ from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 import numpy as np
 
 from quantile_ensemble._tables.cells import Cells
-from quantile_ensemble._tables.kinds.calendar import without_zone
+from quantile_ensemble._tables.kinds.date_fields import without_zone
 from quantile_ensemble._tables.kinds.dates import Dates
 from quantile_ensemble._typing import FloatArray
 

@@ -1,4 +1,4 @@
-"""Keep torch's process-wide settings out of our work, and our work out of them."""
+"""Run modules apart from torch's process-wide settings, which are the user's."""
 
 import ctypes
 from collections.abc import Callable, Iterator
@@ -6,8 +6,14 @@ from contextlib import contextmanager, suppress
 from functools import cache
 from pathlib import Path
 
+import numpy as np
 import torch
 from threadpoolctl import ThreadpoolController
+from torch import nn
+
+from quantile_ensemble._typing import FloatArray
+
+_CHUNK_CELLS = 2**18
 
 
 @contextmanager
@@ -29,6 +35,28 @@ def isolated(*, gradients: bool) -> Iterator[None]:
             yield
     finally:
         _set_mkl_threads()(before)
+
+
+def evaluate(
+    module: nn.Module,
+    inputs: dict[str, np.ndarray],
+    row_size: int,
+    method: str = "forward",
+    **options: FloatArray,
+) -> FloatArray:
+    """Average a fitted module's copies, in float64 and in chunks of bounded size."""
+    n_copies = len(next(module.parameters()))
+    step = max(1, _CHUNK_CELLS // (n_copies * row_size))
+    parts = []
+    with isolated(gradients=False):
+        shared = {name: torch.tensor(a, device="cpu") for name, a in options.items()}
+        for start in range(0, len(next(iter(inputs.values()))), step):
+            chunk = {
+                name: torch.tensor(a[None, start : start + step], device="cpu").double()
+                for name, a in inputs.items()
+            }
+            parts.append(getattr(module, method)(**chunk, **shared).mean(0).numpy())
+    return np.concatenate(parts)
 
 
 def find_device(device: str | torch.device) -> torch.device:

@@ -13,9 +13,9 @@ from scipy.special import softmax
 
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
-from quantile_ensemble.stacking._backtests import Series
-from quantile_ensemble.stacking._levels import STEADY
-from quantile_ensemble.stacking._widening import Widening
+from quantile_ensemble.forecasting._backtests import Series
+from quantile_ensemble.forecasting._drifting_level import STEADY
+from quantile_ensemble.forecasting._widening import Widening
 
 _MIN_ORIGINS = 3
 _FIRST_WEIGHT = 0.3  # Of the earliest origin, beside the latest.

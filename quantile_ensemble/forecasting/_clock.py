@@ -1,14 +1,16 @@
 """The columns that ``time=`` names, as one number for each row."""
 
-from dataclasses import dataclass
-from typing import NamedTuple, Self, TypeAlias
+from dataclasses import dataclass, field
+from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
 from quantile_ensemble._tables.kinds.dates import DAY
 from quantile_ensemble._typing import FloatArray
+from quantile_ensemble.forecasting._calendar import WEEK, YEAR, CalendarEncoder, history
 
-HOUR, WEEK, YEAR = 3600, 7 * DAY, 365.2425 * DAY
+HOUR = 3600
 MONTH, QUARTER = YEAR / 12, YEAR / 4
 # What each unit is usually divided into: the most values of a part, and its length.
 _DIVISIONS: dict[float, list[tuple[int, float]]] = {
@@ -25,9 +27,9 @@ _YEARS = 1700, 2200
 # Unix time, from 1989 to 2096.
 _EPOCH = 6e8, 4e9
 _PER_SECOND = {"s": 1, "ms": 1e3, "us": 1e6, "ns": 1e9}
-_MAX_LONG_GAPS = 5
 # How far ahead forecasts are backtested, in units of the history.
 VALIDATED_DISTANCE = 0.25
+_FAR_AHEAD = 2 * VALIDATED_DISTANCE
 
 # For each part, how many have passed in each row, and the length of one.
 _Counts: TypeAlias = list[tuple[FloatArray, float]]
@@ -73,6 +75,30 @@ class Clock:
     column: int
     form: str  # "date", "year", "months", "number", some digits, or a Unix unit.
     parts: tuple[Part, ...] = ()
+    # Backtests found that the target's level does not move. It changes no reading.
+    is_steady: bool = field(default=False, compare=False)
+
+    # What a ShiftWarning says of a time below and above its limits, and its advice.
+    shift_findings: ClassVar = (
+        ("earlier", "is the time, and is earlier than the first in fit"),
+        (
+            "later",
+            f"is the time, and lies over {_FAR_AHEAD:.0%} of the history ahead, far "
+            "beyond the distances that were validated,",
+        ),
+    )
+    shift_advice: ClassVar = {
+        "earlier": "Fit on rows that cover those times.",
+        "later": (
+            "Fit again on more recent rows, or follow the outcomes with "
+            "QuantileTracker."
+        ),
+        "number": (
+            "Check the units, or fit on rows that cover the new range. If the column "
+            "grows with the time, drop it or make it a difference."
+        ),
+        "date": "Make that date a difference from the time, such as a number of days.",
+    }
 
     @classmethod
     def guess(cls, values: FloatArray, kinds: dict[int, str]) -> Self:
@@ -134,6 +160,33 @@ class Clock:
         timed[is_known, self.column] = self.read(values[is_known])
         return timed
 
+    def refuse_missing(self, values: FloatArray, names: list[Any]) -> None:
+        """Refuse a parsed table in which a row has no time."""
+        refuse_missing_times(values, self.columns, names)
+
+    def with_calendar(
+        self,
+        encoders: dict[int, ColumnEncoder],
+        timed: FloatArray,
+        options: EncodingOptions,
+    ) -> dict[int, ColumnEncoder]:
+        """Put the calendar in the place of the encoders of the columns of the date."""
+        replaced = self.columns if self.is_dated else []
+        calendar = CalendarEncoder(
+            timed[:, self.column],
+            is_dated=self.is_dated,
+            for_trees=options.for_trees,
+            is_steady=self.is_steady,
+        )
+        kept = {c: encoder for c, encoder in encoders.items() if c not in replaced}
+        return kept | {self.column: calendar}
+
+    def shift_limits(self, times: FloatArray) -> tuple[float, ...]:
+        """Return the times that are too early and too late, and far too much so."""
+        span = history(times)
+        end = times.max() + _FAR_AHEAD * span
+        return times.min(), end, times.min() - span, end + span / 1e6
+
 
 def are_years(values: FloatArray) -> bool:
     """Tell whether numbers may be years."""
@@ -148,19 +201,17 @@ def unix_unit(values: FloatArray) -> str | None:
     return None
 
 
-def history(times: FloatArray) -> float:
-    """Return the span of some times, less any gap that is longer than all the rest."""
-    distinct = np.unique(times)
-    return float(np.ptp(distinct) - np.diff(distinct)[long_gaps(distinct)].sum())
-
-
-def long_gaps(distinct: FloatArray) -> np.ndarray:
-    """Mark the few gaps between increasing times that outlast all the shorter ones."""
-    gaps = np.diff(distinct)
-    ordered = np.sort(gaps)
-    is_long = 2 * ordered > np.cumsum(ordered)
-    is_long[: max(len(gaps) - _MAX_LONG_GAPS, len(gaps) // 2 + 1)] = False
-    return gaps >= ordered[is_long].min(initial=np.inf)
+def refuse_missing_times(
+    values: FloatArray, columns: list[int], names: list[Any]
+) -> None:
+    """Name the first of the time's columns that lacks a value."""
+    for position in columns:
+        if n_missing := np.isnan(values[:, position]).sum():
+            raise ValueError(
+                f"Column {names[position]!r} is the time, but it is missing or "
+                f"unreadable in {n_missing} of the rows. Correct those cells, or drop "
+                "those rows."
+            )
 
 
 def _form_of(numbers: FloatArray) -> str:
@@ -175,8 +226,8 @@ def _form_of(numbers: FloatArray) -> str:
         ):
             continue  # Within one month, it may be any counter.
         if are_years(years) and all(
-            np.isin(count, np.arange(field.most)).all()
-            for (count, _), field in zip(parts, fields, strict=True)
+            np.isin(count, np.arange(digits.most)).all()
+            for (count, _), digits in zip(parts, fields, strict=True)
         ):
             return form
     return unix_unit(numbers) or "number"

@@ -1,13 +1,13 @@
 """Read the columns that ``time=`` names, and put the rows in that order."""
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any, cast
 
 import numpy as np
 
+from quantile_ensemble._interop.wrappers import innermost, is_frozen
 from quantile_ensemble._tables.cells import Cells, column_title, columns_of
-from quantile_ensemble._tables.clock import Clock, are_years, long_gaps, unix_unit
-from quantile_ensemble._tables.containers import column_position, take_columns
+from quantile_ensemble._tables.containers import column_position, listed, take_columns
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import ColumnKind
 from quantile_ensemble._tables.kinds.categories import Categories
@@ -15,9 +15,18 @@ from quantile_ensemble._tables.kinds.dates import Dates
 from quantile_ensemble._tables.kinds.numbers import Numbers, guess_numbers
 from quantile_ensemble._tables.kinds.periods import Periods
 from quantile_ensemble._tables.kinds.zones import LocalDates
+from quantile_ensemble._tables.reading import NO_ROLES, ColumnRoles
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray, Rows
+from quantile_ensemble._typing import Estimator, FloatArray, Rows
 from quantile_ensemble._warnings import warn_user
+from quantile_ensemble.base import BaseQuantileRegressor
+from quantile_ensemble.forecasting._calendar import long_gaps
+from quantile_ensemble.forecasting._clock import (
+    Clock,
+    are_years,
+    refuse_missing_times,
+    unix_unit,
+)
 
 # Half of them to learn from, and three forecasts to judge by.
 MIN_TIMES = 6
@@ -26,8 +35,53 @@ _UNITS = "year", "quarter", "month", "week", "day", "hour", "minute", "second"
 _STRAY_SHARE = 0.02
 
 
-def add_clock(table: TypedTable, time: Any, warnings: list[str]) -> None:
-    """Give a parsed table's schema its clock."""
+@dataclass(frozen=True)
+class TimeColumns(ColumnRoles):
+    """The columns of a ``time`` parameter."""
+
+    time: Any
+
+    def mark(self, table: TypedTable, warnings: list[str]) -> None:
+        """Give a parsed table's schema its clock."""
+        _add_clock(table, self.time, warnings)
+
+    def arrange(self, data: Data) -> Data:
+        """Refuse too short a history, and sort the rows."""
+        data = in_time_order(data)
+        if (n_times := len(np.unique(data.X.times))) < MIN_TIMES:
+            raise ValueError(
+                f"time={self.time!r} has {n_times} distinct times in {len(data)} "
+                f"samples, and forward validation needs at least {MIN_TIMES}. Use a "
+                "finer column or a longer history, or fit without time."
+            )
+        _report_stray_times(data.X, self.time)
+        return data
+
+
+def roles_of(time: Any) -> ColumnRoles:
+    """Return how to read a table under a ``time`` parameter, which may be None."""
+    return NO_ROLES if time is None else TimeColumns(time)
+
+
+def time_of(model: Estimator) -> Any:
+    """Return the ``time`` of a model, or of any that it wraps, unless it is frozen."""
+    if is_frozen(model):
+        return None
+    inner = innermost(model)
+    if not isinstance(inner, BaseQuantileRegressor):
+        return None
+    if (time := getattr(inner, "time", None)) is not None:
+        return time
+    wrapped = getattr(inner, "estimator", None)
+    return None if wrapped is None else time_of(wrapped)
+
+
+def has_other_time(model: Estimator, time: Any) -> bool:
+    """Tell whether a model has a ``time`` of its own, which is not the given one."""
+    return listed(time_of(model)) not in ([], listed(time))
+
+
+def _add_clock(table: TypedTable, time: Any, warnings: list[str]) -> None:
     names, readers = table.schema.columns, list(table.schema.readers)
     columns = [_position(column, names) for column in listed(time)]
     if len(set(columns)) < len(columns):
@@ -40,7 +94,7 @@ def add_clock(table: TypedTable, time: Any, warnings: list[str]) -> None:
         if reader := _for_the_calendar(readers[column], cells := _cells(table, column)):
             readers[column], table.values[:, column] = reader, reader.read(cells, [])
     table.schema = replace(table.schema, readers=tuple(readers))
-    table.schema.refuse_missing_times(table.values, columns)
+    refuse_missing_times(table.values, columns, names)
     clock = Clock.guess(table.values, {c: readers[c].kind for c in columns})
     units = [_UNITS.index(u) for c in columns if (u := _unit(names[c])) in _UNITS]
     if units != sorted(units) or any(
@@ -55,14 +109,7 @@ def add_clock(table: TypedTable, time: Any, warnings: list[str]) -> None:
     table.schema = replace(table.schema, clock=clock)
 
 
-def listed(time: Any) -> list[Any]:
-    """Return the columns of a ``time`` parameter as a list."""
-    if time is None:
-        return []
-    return list(time) if isinstance(time, list | tuple) else [time]
-
-
-def in_time_order(data: Data, time: Any) -> Data:
+def in_time_order(data: Data) -> Data:
     """Sort the rows, so that the order they came in makes no difference."""
     if data.groups is not None:
         raise ValueError(
@@ -71,13 +118,6 @@ def in_time_order(data: Data, time: Any) -> Data:
             "out, and give X a column that names each row's series."
         )
     times = data.X.times
-    if (n_times := len(np.unique(times))) < MIN_TIMES:
-        raise ValueError(
-            f"time={time!r} has {n_times} distinct times in {len(data)} samples, and "
-            f"forward validation needs at least {MIN_TIMES}. Use a finer column or a "
-            "longer history, or fit without time."
-        )
-    _report_stray_times(data.X, time)
     # Shuffled within a time, or evenly spaced rows of a panel would be of one series.
     order = np.lexsort([data.y, times])
     order = order[

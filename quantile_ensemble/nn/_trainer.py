@@ -6,39 +6,39 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from skorch.callbacks import Callback, EarlyStopping, LRScheduler, PrintLog
+from skorch.callbacks import EarlyStopping, LRScheduler, PrintLog
 from skorch.helper import predefined_split
 from skorch.history import History
 from torch import nn
 
-from quantile_ensemble._estimator import deadline
-from quantile_ensemble._estimator.cancellation import stop_if_cancelled
 from quantile_ensemble._estimator.parameters import resolve_auto
+from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import Estimator, FloatArray, Split
 from quantile_ensemble.nn import _callbacks
-from quantile_ensemble.nn._batches import (
-    Examples,
-    RandomBatches,
-    RowsOfCopies,
-    ordered_batches,
-)
-from quantile_ensemble.nn._isolation import find_device, isolated
-from quantile_ensemble.nn._layers import for_prediction
-from quantile_ensemble.nn._net import VALIDATION_BATCH_SIZE, Forecaster, QuantileNet
-from quantile_ensemble.nn._optimizer import AdamW
-from quantile_ensemble.nn._user_callbacks import (
+from quantile_ensemble.nn._callbacks import (
     checkpoint_folder,
     copy_for_fit,
     has_callback,
     instances,
 )
+from quantile_ensemble.nn._layers import for_prediction
+from quantile_ensemble.nn._net import (
+    VALIDATION_BATCH_SIZE,
+    Examples,
+    Forecaster,
+    QuantileNet,
+    RandomBatches,
+    RowsOfCopies,
+    ordered_batches,
+)
+from quantile_ensemble.nn._optimizer import AdamW
+from quantile_ensemble.nn._runtime import find_device, isolated
 
 _MIN_EPOCHS = 20
 _MAX_STEPS_PER_EPOCH = 100
 _MIN_PATIENCE = 60
-_MIN_STEPS = 10  # However short the time is.
 # Without validation rows, this many training rows tell whether training diverged.
 _MAX_PROBE_ROWS = 1000
 
@@ -61,34 +61,6 @@ class Trained(NamedTuple):
     module: nn.Module
     history: History
     validation_losses: list[float]
-
-
-class StopIfCancelled(Callback):
-    """Lets Ctrl-C reach a net that trains in a worker thread."""
-
-    def on_batch_begin(self, net: Any, **kwargs: Any) -> None:
-        """Raise if the fit is no longer wanted."""
-        stop_if_cancelled()
-
-
-class KeepToDeadline(Callback):
-    """Lowers the number of steps to what the time allows. The schedule follows."""
-
-    def on_train_begin(self, net: Any, **kwargs: Any) -> None:
-        """Note what was planned."""
-        self.planned_, self.started_ = net.max_steps, deadline.now()
-
-    def on_batch_end(self, net: Any, training: bool, **kwargs: Any) -> None:
-        """Plan again, at the pace so far."""
-        if training and _MIN_STEPS <= net.n_steps < net.max_steps:
-            pace = (deadline.now() - self.started_) / net.n_steps + 1e-9
-            affordable = net.n_steps + deadline.seconds_left() / pace
-            net.max_steps = int(min(affordable, self.planned_))
-
-    def on_train_end(self, net: Any, **kwargs: Any) -> None:
-        """Record a shorter schedule."""
-        if net.max_steps < self.planned_:
-            deadline.note_shortened()
 
 
 class Trainer:
@@ -134,11 +106,13 @@ class Trainer:
                 net.history.record("checkpoint_dir", folder)
             return Trained(for_prediction(module), net.history, losses)
 
-    def draw_splits(self, data: Data, rng: np.random.Generator) -> list[Split]:
+    def draw_splits(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> list[Split]:
         """Return each copy's training and validation rows."""
         n_copies, fraction = self.settings.n_copies, self.settings.validation_fraction
-        if data.folds:
-            return data.only_wanted(data.folds) * (n_copies // len(data.folds))
+        if request.folds:
+            return request.only_wanted(request.folds) * (n_copies // len(request.folds))
         if fraction is None:
             return [(np.arange(len(data)), np.arange(0))] * n_copies
         return holdouts(fraction, n_copies, data, rng)
@@ -191,8 +165,8 @@ class Trainer:
             [rows[:_MAX_PROBE_ROWS] for rows in train.rows], train.targets
         )
         first = [
-            StopIfCancelled(),
-            KeepToDeadline(),
+            _callbacks.StopIfCancelled(),
+            _callbacks.KeepToDeadline(),
             _callbacks.WeightAverage(self.steps_per_epoch),
             _callbacks.RefuseDivergence(probe),
         ]

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse import csr_array
 
-from quantile_ensemble._tables.clock import history
 from quantile_ensemble._typing import FloatArray
+from quantile_ensemble.forecasting._calendar import history
 
 # How far back the level remembers, in units of the history. The last never moves.
 _MEMORIES = np.array([0.001, 0.01, 0.03, 0.1, 0.3, 100])

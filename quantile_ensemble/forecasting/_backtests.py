@@ -5,13 +5,17 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 from scipy import ndimage
 
-from quantile_ensemble._preprocessing.calendar import learnable_cycles, linear_features
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale
-from quantile_ensemble._tables.clock import VALIDATED_DISTANCE, Clock, history
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
-from quantile_ensemble.stacking._levels import Levels, fit_levels
+from quantile_ensemble.forecasting._calendar import (
+    history,
+    learnable_cycles,
+    linear_features,
+)
+from quantile_ensemble.forecasting._clock import VALIDATED_DISTANCE, Clock
+from quantile_ensemble.forecasting._drifting_level import Levels, fit_levels
 
 # Both are in units of the history.
 _ORIGINS = np.linspace(0.3, 0.95, 12)

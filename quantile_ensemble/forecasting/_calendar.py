@@ -4,11 +4,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from quantile_ensemble._tables.clock import WEEK, YEAR, history
 from quantile_ensemble._tables.kinds.base import ColumnEncoder
 from quantile_ensemble._tables.kinds.dates import DAY
 from quantile_ensemble._typing import FloatArray, Rows
 
+WEEK, YEAR = 7 * DAY, 365.2425 * DAY
+_MAX_LONG_GAPS = 5
 _MAX_INDICATORS = 24
 _N_HARMONICS = 3
 _N_ERAS = 30
@@ -124,3 +125,18 @@ def learnable_cycles(times: FloatArray, for_trees: bool = False) -> list[Cycle]:
     ]
     margin = 1.5 * step
     return [c for c in cycles if margin < c.period <= span + margin]
+
+
+def history(times: FloatArray) -> float:
+    """Return the span of some times, less any gap that is longer than all the rest."""
+    distinct = np.unique(times)
+    return float(np.ptp(distinct) - np.diff(distinct)[long_gaps(distinct)].sum())
+
+
+def long_gaps(distinct: FloatArray) -> np.ndarray:
+    """Mark the few gaps between increasing times that outlast all the shorter ones."""
+    gaps = np.diff(distinct)
+    ordered = np.sort(gaps)
+    is_long = 2 * ordered > np.cumsum(ordered)
+    is_long[: max(len(gaps) - _MAX_LONG_GAPS, len(gaps) // 2 + 1)] = False
+    return gaps >= ordered[is_long].min(initial=np.inf)

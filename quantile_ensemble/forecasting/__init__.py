@@ -1,0 +1,1 @@
+"""All that ``time=`` adds. Nothing here is public."""

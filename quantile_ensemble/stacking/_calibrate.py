@@ -1,0 +1,62 @@
+"""Stage 3: steps that move the combined quantiles, each learned on held-out rows."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Protocol, TypeAlias
+
+import numpy as np
+
+from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.levels import interpolate
+from quantile_ensemble._maths.recalibration import (
+    recalibrated_levels,
+    recalibrating_offset,
+)
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._typing import FloatArray
+from quantile_ensemble.stacking._combine import Combined
+
+
+class Step(Protocol):
+    """A fitted correction."""
+
+    def apply(self, q: FloatArray, levels: FloatArray, X: TypedTable) -> FloatArray:
+        """Move the quantiles of some rows, at the fitted levels."""
+
+
+# From forecasts of held-out rows, to any step that they call for and its result.
+Calibrator: TypeAlias = Callable[[Forecasts, Data], tuple[Step | None, Forecasts]]
+
+
+def calibrate(
+    calibrators: Sequence[Calibrator], combined: Combined
+) -> tuple[list[Step], Combined]:
+    """Learn each step from what the earlier ones leave."""
+    steps, (members, result) = [], combined
+    for calibrator in calibrators:
+        step, result = calibrator(result, members.rows)
+        steps += [step] if step else []
+    return steps, Combined(members, result)
+
+
+@dataclass(frozen=True, eq=False)
+class Recalibration:
+    """Reads each level at another, or shifts a single one."""
+
+    levels: FloatArray
+    offset: float = 0.0
+
+    def apply(self, q: FloatArray, levels: FloatArray, X: TypedTable) -> FloatArray:
+        """Move the quantiles of some rows, at the fitted levels."""
+        return interpolate(q, levels, self.levels) + self.offset
+
+
+def recalibrate(seen: Forecasts, rows: Data) -> tuple[Step | None, Forecasts]:
+    """Correct the levels, if they clearly miss."""
+    levels = recalibrated_levels(seen, rows.clusters)
+    offset = recalibrating_offset(seen, rows.clusters)
+    if not offset and np.array_equal(levels, seen.levels):
+        return None, seen
+    step = Recalibration(levels, offset)
+    return step, seen._replace(q=step.apply(seen.q, seen.levels, rows.X))

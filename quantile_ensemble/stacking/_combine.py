@@ -1,0 +1,90 @@
+"""Stage 2: learn how to combine the members, and check that this beats simpler ways."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from quantile_ensemble._estimator.request import FitRequest
+from quantile_ensemble._estimator.rows import predict_in_sample
+from quantile_ensemble._interop.contract import fit_part
+from quantile_ensemble._interop.copying import unfitted_copy
+from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
+from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.sampling import standard_error
+from quantile_ensemble._typing import Estimator, FloatArray
+from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
+from quantile_ensemble.aggregators._forecasts import HeldOutForecasts, MemberForecasts
+from quantile_ensemble.aggregators._missing import median
+
+# In standard errors: how much better a simple forecast must be to be used instead.
+_CLEAR = 2.0
+
+
+class Combined(NamedTuple):
+    """The members' forecasts of some held-out rows, and their combination."""
+
+    members: HeldOutForecasts
+    result: Forecasts
+
+    def error(self, values: FloatArray) -> float:
+        """Return the standard error of the mean of some values, one for each row."""
+        return standard_error(values, self.result.weights, self.members.rows.clusters)
+
+
+def fit_aggregator(
+    aggregator: Estimator, members: HeldOutForecasts, request: FitRequest
+) -> tuple[Estimator, Forecasts]:
+    """Return a fitted copy, and its forecasts of rows that it held out, if it did."""
+    data = replace(members.rows, X=members.table)
+    aggregator, held_out, _ = fit_part(unfitted_copy(aggregator), data, request)
+    return aggregator, held_out or _in_sample(aggregator, members)
+
+
+def beside_members(
+    aggregator: Estimator, members: HeldOutForecasts, own: Forecasts
+) -> Combined:
+    """Put an aggregator's ``own`` forecasts beside its input, on a bounded sample."""
+    few = members.thinned(MAX_IN_SAMPLE_ROWS)
+    if not np.array_equal(own.y, few.rows.y):  # It held out only some rows.
+        own = _in_sample(aggregator, members)
+    return Combined(few, own.at(members.levels))
+
+
+def select(combined: Combined) -> tuple[list[int] | None, Combined]:
+    """Choose the best member or the median of all, if that is clearly better."""
+    members, result = combined
+    everyone = list(range(len(members.names)))
+    middle = result._replace(q=median_of(members, everyone))
+    losses = [*members.row_losses, middle.row_losses()]
+    best = int(np.argmin([result.mean(each) for each in losses]))
+    gain = result.row_losses() - losses[best]
+    if result.mean(gain) <= _CLEAR * combined.error(gain):
+        return None, combined
+    if best == len(everyone):
+        return everyone, Combined(members, middle)
+    return [best], Combined(members, result._replace(q=median_of(members, [best])))
+
+
+def name_of(chosen: list[int] | None, names: Sequence[str]) -> str:
+    """Name what was selected."""
+    if chosen is None:
+        return "aggregator"
+    return "median" if chosen[1:] else names[chosen[0]]
+
+
+def median_of(members: MemberForecasts, chosen: list[int]) -> FloatArray:
+    """Return the median of some of the members, level by level."""
+    return np.sort(median(members.values[:, chosen]))
+
+
+def _in_sample(aggregator: Estimator, members: HeldOutForecasts) -> Forecasts:
+    data, predict = (
+        replace(members.rows, X=members.table),
+        partial(finite_quantiles, aggregator),
+    )
+    return predict_in_sample(
+        predict, data, fitted_levels(aggregator), MAX_IN_SAMPLE_ROWS
+    )
