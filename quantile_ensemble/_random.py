@@ -15,3 +15,8 @@ def make_generator(
 def draw_seed(rng: np.random.Generator) -> int:
     """Draw a seed that every library accepts."""
     return int(rng.integers(2**31 - 1))
+
+
+def generator_for(name: str, seed: int) -> np.random.Generator:
+    """Return a named part's generator, which does not depend on the other parts."""
+    return np.random.default_rng([seed, *name.encode()])

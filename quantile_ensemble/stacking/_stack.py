@@ -33,6 +33,7 @@ from quantile_ensemble._interop.parts import (
     ready_to_fit,
 )
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._random import draw_seed, generator_for
 from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
@@ -182,8 +183,12 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         for name, model in (models | {"aggregator": aggregator}).items():
             with name_errors(name):
                 check_metadata(model, data)
+        # By name, so that a member's cached fits outlast any change to the others.
+        seed = draw_seed(rng)
         members = [
-            validation.member(name, ready_to_fit(model, rng, self.n_jobs))
+            validation.member(
+                name, ready_to_fit(model, generator_for(name, seed), self.n_jobs)
+            )
             for name, model in models.items()
         ]
         most_forecasts = budget.most_forecasts(self.max_oof_rows)

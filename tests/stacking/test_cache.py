@@ -3,11 +3,12 @@
 import importlib
 import sys
 
+import numpy as np
 import pytest
 import sklearn
 
 import quantile_ensemble as qe
-from tests.helpers import LEVELS, linear_data
+from tests.helpers import LEVELS, Spy, data_with_ids, fresh, linear_data, small_stack
 
 X, y = linear_data()
 SOURCE = """
@@ -70,3 +71,39 @@ def test_an_edit_anywhere_behind_a_member_is_noticed(count_fits, edit):
 def test_an_upgraded_library_is_noticed(count_fits, monkeypatch):
     monkeypatch.setattr(sklearn, "__version__", "99.0")
     assert count_fits(SOURCE) == 3
+
+
+def fitted_members(tmp_path, spreads, **params):
+    """Fit a cached stack of spies, and return the spreads of those that were fitted."""
+    Spy.fits.clear()
+    members = [(name, SeededSpy(spread)) for name, spread in spreads.items()]
+    stack = qe.StackingQuantileRegressor(
+        members, qe.AverageAggregator(), quantiles=LEVELS, cv=2, memory=tmp_path
+    )
+    stack.set_params(**params).fit(*data_with_ids())
+    return {spy.spread for spy in Spy.fits}
+
+
+class SeededSpy(Spy):
+    def __init__(self, spread=1.0, quantiles=None, random_state=None):
+        super().__init__(spread, quantiles)
+        self.random_state = random_state
+
+
+@pytest.mark.parametrize(
+    "params", [{}, {"random_state": 0, "max_oof_rows": 30}, {"time": 3}]
+)
+def test_only_a_new_or_tuned_member_is_fitted(tmp_path, params):
+    assert fitted_members(tmp_path, {"a": 1, "b": 2}, **params) == {1, 2}
+    assert fitted_members(tmp_path, {"new": 3, "a": 1, "b": 2}, **params) == {3}
+    assert fitted_members(tmp_path, {"a": 4, "b": 2}, **params) == {4}
+    assert not fitted_members(tmp_path, {"b": 2}, **params)
+
+
+def test_cached_fits_forecast_as_new_ones_do(tmp_path):
+    cached = small_stack(quantiles=LEVELS, random_state=0, memory=tmp_path)
+    fresh(cached, line="drop").fit(X, y)
+    np.testing.assert_array_equal(
+        cached.fit(X, y).predict_quantiles(X),
+        fresh(cached, memory=None).fit(X, y).predict_quantiles(X),
+    )

@@ -265,3 +265,13 @@ def test_an_aggregator_that_needs_more_members_is_replaced(clock):
         stack.fit(X, y)
     assert stack.shortened_["aggregator"] == "replaced by the average"
     assert stack.score(X[:500], y[:500]) > 0.7
+
+
+@pytest.mark.parametrize("limit", [12, None])
+def test_a_shortened_fit_is_not_served_to_one_with_more_time(clock, tmp_path, limit):
+    def rows_seen(**params):
+        stack = stack_of(Slow(), **params).fit(*data_with_ids(8000))
+        return len(stack.estimators_[0].seen_)
+
+    few = rows_seen(time_limit=4, memory=tmp_path)
+    assert few < rows_seen(time_limit=limit, memory=tmp_path)
