@@ -123,8 +123,7 @@ def interpolate(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> FloatA
     """Carry quantiles of shape (n, m) from ``levels`` to the ``wanted`` levels."""
     if np.array_equal(levels, wanted):
         return q.copy()
-    near = nearest(levels, wanted)
-    result, is_new = q.take(near, axis=1), np.abs(levels[near] - wanted) > TOLERANCE
+    result, is_new = q.take(nearest(levels, wanted), axis=1), ~is_among(levels, wanted)
     if is_new.any():
         require_distribution(levels)
         scores, at = ndtri(levels), wanted[is_new]
@@ -139,7 +138,7 @@ def interpolate(q: FloatArray, levels: FloatArray, wanted: FloatArray) -> FloatA
     return result
 
 
-def fill_levels(q: FloatArray, levels: FloatArray) -> FloatArray:
+def fill_levels(q: FloatArray, levels: FloatArray, *, sort: bool = True) -> FloatArray:
     """Complete each row that has NaN at some levels, and at least two others."""
     is_known, q = ~np.isnan(q), q.copy()
     rows = np.flatnonzero(~is_known.all(axis=1) & (is_known.sum(axis=1) > 1))
@@ -148,7 +147,8 @@ def fill_levels(q: FloatArray, levels: FloatArray) -> FloatArray:
         rows[np.argsort(codes.ravel())], np.cumsum(np.bincount(codes.ravel()))
     )
     for known, alike in zip(patterns, groups, strict=False):
-        q[alike] = interpolate(np.sort(q[alike][:, known]), levels[known], levels)
+        given = q[alike][:, known]
+        q[alike] = interpolate(np.sort(given) if sort else given, levels[known], levels)
     return q
 
 

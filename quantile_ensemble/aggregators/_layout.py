@@ -67,10 +67,12 @@ def find_layout(values: FloatArray, n_models: int | None, levels: FloatArray) ->
 
     def rises(count: int, by_level: bool) -> FloatArray:
         blocks = _blocks(values[:, : count * n_levels], count, by_level)
-        return _rises(blocks, ndtri(levels))
+        whole = fill_levels(blocks.reshape(-1, n_levels), levels, sort=False)
+        return _rises(whole.reshape(blocks.shape), ndtri(levels))
 
     count = n_models or max_models
-    if count > 1 and n_levels > 2:
+    # Skewed or tied quantiles correlate poorly with the levels, but never fall.
+    if count > 1 and n_levels > 2 and _falls(values[:, : count * n_levels], count):
         by_model, by_level = (
             1 - np.nanmean(np.r_[rises(count, b), 1]) for b in (False, True)
         )
@@ -92,9 +94,7 @@ def find_layout(values: FloatArray, n_models: int | None, levels: FloatArray) ->
             f"{n_rising} models, but n_models={n_models}. If they are, set it so."
         )
     elif n_models is None or (
-        # Skewed or tied quantiles correlate poorly with the levels, but never fall.
-        n_rising < n_models / 2
-        and (np.diff(_blocks(values[:, :width], n_models, by_level=False)) < 0).any()
+        n_rising < n_models / 2 and _falls(values[:, :width], n_models)
     ):
         _warn_of_other_levels(values[:, :width], n_levels)
     return Layout(n_models)
@@ -120,6 +120,12 @@ def _blocks(matrix: FloatArray, n_models: int, by_level: bool) -> FloatArray:
     if by_level:
         return matrix.reshape(len(matrix), -1, n_models).swapaxes(1, 2)
     return matrix.reshape(len(matrix), n_models, -1)
+
+
+def _falls(values: FloatArray, n_models: int) -> bool:
+    """Tell whether any model's quantiles cross, if the columns are grouped by model."""
+    blocks = _blocks(values, n_models, by_level=False)
+    return bool((blocks < np.fmax.accumulate(blocks, axis=2)).any())
 
 
 def _rises(blocks: FloatArray, scores: FloatArray) -> FloatArray:
