@@ -116,7 +116,9 @@ class LocalAggregator(GatedAggregator):
 class DeepQuantileAggregator(GatedAggregator):
     """Local, fine weights: each level mixes all the levels of all the models (DQA).
 
-    This is ``LocalAggregator(granularity="fine")``, and the stack's default.
+    This is ``LocalAggregator(granularity="fine")``, and the stack's default. No mix
+    reaches past the models' outermost quantiles. So if fine weights that are fitted
+    alone leave the widest interval far too narrow, their result is widened.
 
     Parameters
     ----------

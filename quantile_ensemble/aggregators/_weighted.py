@@ -3,7 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 from torch import nn
@@ -18,7 +18,8 @@ from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.rows import check_rows
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.levels import median_index
+from quantile_ensemble._maths.levels import interpolate, median_index
+from quantile_ensemble._maths.recalibration import widened_levels
 from quantile_ensemble._preprocessing.outliers import (
     RobustScale,
     clip_extreme_forecasts,
@@ -81,6 +82,9 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
     granularity = "fine"
     initial_weights: Literal["losses", "equal"] = "losses"
 
+    # The level at which each is read, if the weights alone cover too little.
+    _widened_ = None
+
     def _traits(self) -> Traits:
         return replace(super()._traits(), wants_self_check=True)
 
@@ -108,6 +112,21 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
 
     def _parameters_per_logit(self) -> int:
         return 1
+
+    def _fit(
+        self, data: Data, request: FitRequest, rng: np.random.Generator
+    ) -> Forecasts:
+        seen = cast(Forecasts, super()._fit(data, request, rng))
+        # Fine weights recalibrate, but cannot reach past the models' outermost levels.
+        # Forecasts that come encoded are an ensemble's, which has a stage for that.
+        if self.granularity == "fine" and not data.X.is_encoded:
+            rows = data.thinned(MAX_IN_SAMPLE_ROWS)
+            self._widened_ = widened_levels(seen, rows.clusters)
+        return seen._replace(q=self._widen(seen.q))
+
+    def _widen(self, q: FloatArray) -> FloatArray:
+        wider = self._widened_
+        return q if wider is None else interpolate(q, self.quantiles_, wider)
 
     def _fit_forecasts(
         self,
@@ -230,7 +249,7 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         return inputs if present.all() else inputs | {"present": 1.0 * present}, centre
 
     def _aggregate(self, forecasts: FloatArray, features: Table) -> FloatArray:
-        return self._run(self.module_, *self._inputs(forecasts, features))
+        return self._widen(self._run(self.module_, *self._inputs(forecasts, features)))
 
     def _run(
         self, module: nn.Module, inputs: dict[str, FloatArray], centre: FloatArray

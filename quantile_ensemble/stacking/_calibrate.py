@@ -52,10 +52,12 @@ class Recalibration:
         return interpolate(q, levels, self.levels) + self.offset
 
 
-def recalibrate(seen: Forecasts, rows: Data) -> tuple[Step | None, Forecasts]:
-    """Correct the levels, if they clearly miss."""
-    levels = recalibrated_levels(seen, rows.clusters)
-    offset = recalibrating_offset(seen, rows.clusters)
+def recalibrate(
+    seen: Forecasts, rows: Data, tolerance: float = 0.0
+) -> tuple[Step | None, Forecasts]:
+    """Correct the levels, if they miss clearly and by more than a tolerance."""
+    levels = recalibrated_levels(seen, rows.clusters, tolerance)
+    offset = recalibrating_offset(seen, rows.clusters, tolerance)
     if not offset and np.array_equal(levels, seen.levels):
         return None, seen
     step = Recalibration(levels, offset)

@@ -253,3 +253,21 @@ def test_bad_forecasts(model):
         fresh(model, **STORED).fit(np.r_[X[1:], np.nan * X[:1]], y)
     with pytest.raises(ValueError, match="position 0 has a forecast of a single level"):
         fresh(model, **STORED).fit(np.where(np.arange(27) < 8, np.nan, X), y)
+
+
+@pytest.mark.parametrize("wide", [[], [(2, 2.2)]])
+def test_fine_weights_of_overconfident_forecasts_cover(wide):
+    rng, levels = np.random.default_rng(0), np.arange(1, 20) / 20
+    mean = 3 * rng.normal(size=5000)
+    y = mean + rng.normal(size=5000)
+    forecasts = [
+        rng.normal(mean, error)[:, None] + spread * norm.ppf(levels)
+        for error, spread in [(0.3, 0.6), (0.5, 0.7), *wide]
+    ]
+    X = qe.stack_forecasts(np.stack(forecasts, axis=1))
+    model = qe.DeepQuantileAggregator(
+        quantiles=levels, n_models=len(forecasts), random_state=0
+    ).fit(X[:1000], y[:1000])
+    for claim in (0.5, 0.9):
+        covered = qe.metrics.coverage(y[1000:], model.predict_interval(X[1000:], claim))
+        assert covered == pytest.approx(claim, abs=0.045)
