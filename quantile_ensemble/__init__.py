@@ -9,6 +9,7 @@ from quantile_ensemble._interop.predicting import (
     predict_distribution,
     predict_quantiles,
 )
+from quantile_ensemble._labelled.joining import stack_forecasts
 from quantile_ensemble._warnings import ShiftWarning
 from quantile_ensemble.aggregators._baselines import (
     AverageAggregator,
@@ -17,7 +18,6 @@ from quantile_ensemble.aggregators._baselines import (
 )
 from quantile_ensemble.aggregators._online import OnlineAggregator
 from quantile_ensemble.aggregators._qra import FQRAAggregator, QRAAggregator
-from quantile_ensemble.aggregators._stacked import stack_forecasts
 from quantile_ensemble.conformal._cv_plus import CQRCVPlus
 from quantile_ensemble.conformal._split import SplitCQR
 from quantile_ensemble.conformal._tracker import QuantileTracker
@@ -29,8 +29,11 @@ from quantile_ensemble.models._forests import (
 from quantile_ensemble.models._gaussian_process import GaussianProcessQuantileRegressor
 from quantile_ensemble.models._lasso import LassoQuantileRegressor
 from quantile_ensemble.stacking import StackingQuantileRegressor
+from quantile_ensemble.stacking._combiner import ForecastCombiner
+from quantile_ensemble.stacking._cross_val import cross_val_quantiles
 
 if TYPE_CHECKING:
+    from quantile_ensemble import inspection
     from quantile_ensemble.aggregators._learned import (
         DeepQuantileAggregator,
         GlobalAggregator,
@@ -55,6 +58,7 @@ __all__ = [
     "DistilledQuantileRegressor",
     "ExtraTreesQuantileRegressor",
     "FQRAAggregator",
+    "ForecastCombiner",
     "GaussianProcessQuantileRegressor",
     "GlobalAggregator",
     "LGBMQuantileRegressor",
@@ -72,7 +76,9 @@ __all__ = [
     "SimultaneousQuantileRegressor",
     "SplitCQR",
     "StackingQuantileRegressor",
+    "cross_val_quantiles",
     "hub",
+    "inspection",
     "isotonic",
     "metrics",
     "predict_distribution",
@@ -96,6 +102,8 @@ _compat.install()
 
 
 def __getattr__(name: str) -> Any:
+    if name == "inspection":
+        return import_module(f"{__name__}.{name}")
     if name not in _LAZY_MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(import_module(f"{__name__}.{_LAZY_MODULES[name]}"), name)

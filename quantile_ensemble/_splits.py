@@ -87,12 +87,12 @@ def _with_copies(rows: Rows, data: Data) -> Rows:
 def _units(data: Data) -> Rows:
     """Return a code for each group, or row if there are no two. Copies share one."""
     originals = data.originals
-    if (labels := _labels(data)) is not None:
+    if (labels := block_labels(data)) is not None:
         return np.unique(labels[originals], return_inverse=True)[1]
     return np.unique(originals, return_inverse=True)[1]
 
 
-def _labels(data: Data) -> np.ndarray | None:
+def block_labels(data: Data) -> np.ndarray | None:
     """Return each row's group or stretch of time, if there are two or more."""
     labels = data.groups
     if labels is None and data.times is not None:
@@ -117,7 +117,7 @@ def _split(is_test: np.ndarray) -> Split:
 
 
 def _shuffled_folds(n_folds: int, data: Data, seed: int) -> list[Split]:
-    if _labels(data) is None and data.copy_labels is None:
+    if block_labels(data) is None and data.copy_labels is None:
         return list(KFold(n_folds, shuffle=True, random_state=seed).split(data.y))
     units = _units(data)
     # A model inside another's fold may be left with fewer groups than folds.

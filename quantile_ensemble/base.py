@@ -377,7 +377,8 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             self._reset()
             check_within_bounds(data.y, self.bounds)
             validate_data(self, data.X.source, skip_check_array=True)
-            self.schema_, self.quantiles_ = data.X.schema, self._levels_to_fit()
+            self.schema_, layout = data.X.schema, data.X.schema.layout
+            self.quantiles_ = layout.levels if layout else self._levels_to_fit()
             held_out = self._fit(data, request, self._generator())
             self._postprocessor_ = self._fit_postprocessor(
                 data, held_out, self._traits()

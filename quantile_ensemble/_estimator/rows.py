@@ -81,6 +81,8 @@ def check_rows(model: Estimator, X: Table) -> TypedTable:
         X = X.raw
     X = check_table(X)
     fitted, given = model.schema_.names, column_names(X)
+    if (layout := model.schema_.layout) and fitted and given:
+        return layout.match(X, model.schema_)
     if given is None or given != fitted:
         validate_data(model, X, reset=False, skip_check_array=True)
     # scikit-learn compares only names that are strings.
@@ -89,7 +91,7 @@ def check_rows(model: Estimator, X: Table) -> TypedTable:
             f"X has the columns {list(given)}, but the model was fitted on "
             f"{list(fitted)}. Pass the same columns in the same order."
         )
-    return TypedTable(model.schema_, X)
+    return layout.match(X, model.schema_) if layout else TypedTable(model.schema_, X)
 
 
 def read_update(

@@ -187,6 +187,8 @@ def _checked_columns(schema: Schema, traits: Traits) -> list[int]:
         exempt: set[int | None] = set(range(len(names))[drifting])
     else:
         exempt = {column_position(column, names) for column in drifting}
+    if schema.layout:
+        exempt |= set(range(len(names))) - set(schema.layout.features)
     return [
         position
         for position, reader in enumerate(schema.readers)

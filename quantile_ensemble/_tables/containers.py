@@ -86,8 +86,25 @@ def column_position(column: Any, names: list[Any]) -> int | None:
     """Find a column by its name, or else by its position."""
     if column in names:
         return names.index(column)
+    if (column, "") in names:  # A plain column beside two levels of columns.
+        return names.index((column, ""))
     is_position = isinstance(column, Integral) and 0 <= int(column) < len(names)
     return int(column) if is_position else None
+
+
+def named_columns(parameter: str, columns: Any, names: list[Any]) -> list[int]:
+    """Find the columns that a parameter names, or say which is not there."""
+    positions = []
+    for column in listed(columns):
+        if (position := column_position(column, names)) is None:
+            raise ValueError(
+                f"{parameter} names the column {column!r}, but X has the columns "
+                f"{names[:20]}. An index must be made a column, by reset_index. In a "
+                "Pipeline, earlier steps must pass the column on, and keep its name "
+                "through set_output."
+            )
+        positions.append(position)
+    return positions
 
 
 def as_numbers(X: Table) -> FloatArray | None:
@@ -116,6 +133,14 @@ def take_columns(X: Table, columns: slice) -> Table:
     """Select columns by position."""
     frame = as_frame(X)
     return X[:, columns] if frame is None else frame[:, columns].to_native()
+
+
+def select_columns(X: Table, positions: dict[Any, int]) -> Table:
+    """Make a frame of the columns at some positions of another, under given names."""
+    if is_pandas(X):
+        return X.iloc[:, list(positions.values())].set_axis(list(positions), axis=1)
+    frame = as_frame(X)
+    return frame.select(**{n: frame[:, i] for n, i in positions.items()}).to_native()
 
 
 def with_column_from(X: Table, column: int, rows: Rows) -> Table:

@@ -62,6 +62,13 @@ def handle_duplicates(
     return data, is_kept, notes
 
 
+def with_copies_linked(data: Data) -> Data:
+    """Keep all the rows, and mark the sure copies so that no split parts them."""
+    originals = find_originals(_comparable(data.X), data.y)
+    has_copies = (originals != np.arange(len(data))).any()
+    return replace(data, copy_labels=originals) if has_copies else data
+
+
 def warn_of_counted_rows(data: Data) -> None:
     """Warn of a table of counts, in which one row stands for most of those like it.
 

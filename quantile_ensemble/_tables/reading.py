@@ -53,6 +53,7 @@ def read_data(
         return read_more(X, y, sample_weight, groups)
     arguments.check_pairing(X, y=y, sample_weight=sample_weight, groups=groups)
     X = check_table(X)
+    name = getattr(y, "name", None)
     target, y = arguments.read_vector(y, "y", X.shape[0])
     is_empty = find_empty(X, y)
     arguments.refuse_missing(~np.isfinite(y) & (~is_empty | is_empty.all()), "y")
@@ -93,7 +94,9 @@ def read_data(
     if reads_columns:
         warn_user(*warnings)
         _expand_columns(data)
-    data.X.schema = replace(data.X.schema, target=target, notes=tuple(notes))
+    data.X.schema = replace(
+        data.X.schema, target=target, target_name=name, notes=tuple(notes)
+    )
     return roles.arrange(replace(data, kept=None if kept.all() else kept))
 
 

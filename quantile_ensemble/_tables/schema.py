@@ -16,6 +16,7 @@ from quantile_ensemble._tables.kinds.text import Text
 from quantile_ensemble._typing import FloatArray, Table
 
 if TYPE_CHECKING:
+    from quantile_ensemble._labelled.layout import TableLayout
     from quantile_ensemble.forecasting._clock import Clock
 
 
@@ -29,6 +30,9 @@ class Schema:
     # What was done with rows that were empty, duplicates or totals.
     notes: tuple[str, ...] = field(default=(), compare=False)
     clock: "Clock | None" = None  # Set by ``time=``.
+    # Set by a combiner, whose columns are matched by name.
+    layout: "TableLayout | None" = field(default=None, compare=False)
+    target_name: Any = field(default=None, compare=False)
 
     @property
     def columns(self) -> list[Any]:
@@ -40,6 +44,11 @@ class Schema:
         """The kind of each column, by its name."""
         pairs = zip(self.columns, self.readers, strict=True)
         return {name: reader.kind for name, reader in pairs}
+
+    @property
+    def target_names(self) -> set[Any]:
+        """What a column of outcomes beside the forecasts may be called."""
+        return {"y", ("y", ""), self.target_name, (self.target_name, "")}
 
     def read(self, X: Table, warnings: list[str]) -> FloatArray:
         """Read a table as the one in fit was read."""

@@ -11,6 +11,7 @@ from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray
+from quantile_ensemble.aggregators import _missing
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,6 +41,11 @@ class MemberForecasts:
         shape = len(self.names), len(self.levels)
         return self.matrix[:, : shape[0] * shape[1]].reshape(-1, *shape)
 
+    @cached_property
+    def filled(self) -> FloatArray:
+        """The same, with the others' median in the place of an absent member."""
+        return _missing.filled(self.values)
+
     @property
     def table(self) -> TypedTable:
         """What an aggregator takes for X."""
@@ -57,7 +63,7 @@ class HeldOutForecasts(MemberForecasts):
         """Each member's pinball loss on each row."""
         return [
             Forecasts(self.rows.y, q, self.levels, None).row_losses()
-            for q in self.values.swapaxes(0, 1)
+            for q in self.filled.swapaxes(0, 1)
         ]
 
     def scores(self) -> dict[str, float]:

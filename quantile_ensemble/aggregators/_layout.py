@@ -37,6 +37,11 @@ class Layout:
             )
         return width
 
+    def positions(self, n_levels: int) -> np.ndarray:
+        """Return the (p, m) positions of the forecasts, given ``n_models``."""
+        n_models = self.n_models or 0
+        return _blocks(np.arange(n_models * n_levels)[None], n_models, self.by_level)[0]
+
     def unstack(
         self, X: TypedTable, levels: FloatArray
     ) -> tuple[FloatArray, TypedTable | None]:
@@ -116,7 +121,7 @@ def _warn_of_other_levels(values: FloatArray, n_levels: int) -> None:
             return
 
 
-def _blocks(matrix: FloatArray, n_models: int, by_level: bool) -> FloatArray:
+def _blocks(matrix: np.ndarray, n_models: int, by_level: bool) -> FloatArray:
     if by_level:
         return matrix.reshape(len(matrix), -1, n_models).swapaxes(1, 2)
     return matrix.reshape(len(matrix), n_models, -1)

@@ -20,6 +20,7 @@ from quantile_ensemble._random import draw_seed, make_generator
 from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.cells import factorize
 from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.reading import NO_ROLES
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.conformal._base import ConformalRegressor
@@ -98,11 +99,11 @@ class SplitCQR(ConformalRegressor):
         return self.density_ratio
 
     def _traits_around(self, model: Estimator) -> Traits:
-        return replace(
-            super()._traits_around(model),
-            roles=roles_of(time_of(model) if self.time is None else self.time),
-            checks_ranges=self.density_ratio is None,
-        )
+        traits = super()._traits_around(model)
+        if traits.roles is NO_ROLES:  # It may be in a Pipeline, or know no time.
+            time = time_of(model) if self.time is None else self.time
+            traits = replace(traits, roles=roles_of(time))
+        return replace(traits, checks_ranges=self.density_ratio is None)
 
     def _fit(
         self, data: Data, request: FitRequest, rng: np.random.Generator

@@ -7,7 +7,11 @@ import numpy as np
 
 from quantile_ensemble._interop.wrappers import innermost, is_frozen
 from quantile_ensemble._tables.cells import Cells, column_title, columns_of
-from quantile_ensemble._tables.containers import column_position, listed, take_columns
+from quantile_ensemble._tables.containers import (
+    listed,
+    named_columns,
+    take_columns,
+)
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import ColumnKind
 from quantile_ensemble._tables.kinds.categories import Categories
@@ -83,7 +87,7 @@ def has_other_time(model: Estimator, time: Any) -> bool:
 
 def _add_clock(table: TypedTable, time: Any, warnings: list[str]) -> None:
     names, readers = table.schema.columns, list(table.schema.readers)
-    columns = [_position(column, names) for column in listed(time)]
+    columns = named_columns("time", time, names)
     if len(set(columns)) < len(columns):
         raise ValueError(f"time={time!r} names a column twice.")
     for column in columns:
@@ -124,16 +128,6 @@ def in_time_order(data: Data) -> Data:
         np.lexsort([np.random.default_rng(0).random(len(data)), times[order]])
     ]
     return replace(data, times=times).take(order)
-
-
-def _position(column: Any, names: list[Any]) -> int:
-    if (position := column_position(column, names)) is None:
-        raise ValueError(
-            f"time names the column {column!r}, but X has the columns {names[:20]}. "
-            "An index must be made a column, by reset_index. In a Pipeline, earlier "
-            "steps must pass the column on, and keep its name through set_output."
-        )
-    return position
 
 
 def _unit(name: Any) -> str:

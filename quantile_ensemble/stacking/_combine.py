@@ -77,7 +77,7 @@ def name_of(chosen: list[int] | None, names: Sequence[str]) -> str:
 
 def median_of(members: MemberForecasts, chosen: list[int]) -> FloatArray:
     """Return the median of some of the members, level by level."""
-    return np.sort(median(members.values[:, chosen]))
+    return np.sort(median(members.filled[:, chosen]))
 
 
 def _in_sample(aggregator: Estimator, members: HeldOutForecasts) -> Forecasts:

@@ -101,7 +101,11 @@ class Ensemble(TransformerMixin, MetaRegressor):
         return combined
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
-        members = self._member_forecasts(X)
+        return self._combine(self._member_forecasts(X), X, levels)
+
+    def _combine(
+        self, members: MemberForecasts, X: TypedTable, levels: FloatArray
+    ) -> FloatArray:
         if self._chosen_ is None and not self._steps_:
             return finite_quantiles(self.aggregator_, members.table, levels)
         if self._chosen_ is None:

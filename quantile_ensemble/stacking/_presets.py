@@ -72,3 +72,12 @@ def preset_aggregator(preset: Preset, *, has_time: bool = False) -> Estimator:
     if preset == "fast":
         return _learned.DeepQuantileAggregator(max_steps=150, n_copies=1)
     return _learned.DeepQuantileAggregator()
+
+
+def combiner_aggregator(*, has_series: bool) -> Estimator:
+    """Return the aggregator that a combiner's ``aggregator=None`` stands for."""
+    from quantile_ensemble.aggregators import _learned
+
+    if has_series:  # Five copies, two of which keep global weights, and small steps.
+        return _learned.DeepQuantileAggregator(learning_rate=0.004, n_copies=5)
+    return _learned.DeepQuantileAggregator()

@@ -36,5 +36,5 @@ def make_reports(combined: Combined) -> list[Report]:
             2 * share_error(is_low, 0.5, seen.weights, members.rows.clusters),
         )
 
-    alone = map(report, members.values.swapaxes(0, 1), members.row_losses)
+    alone = map(report, members.filled.swapaxes(0, 1), members.row_losses)
     return [*alone, report(result.q, result_losses)]

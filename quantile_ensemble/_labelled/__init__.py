@@ -1,0 +1,1 @@
+"""Tables whose columns say whose forecasts they hold, and at which level."""
