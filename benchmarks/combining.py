@@ -6,6 +6,7 @@ three, and is scored on the last, which is the competition's own test period.
 
 import argparse
 import time
+from collections.abc import Callable
 from pathlib import Path
 
 import numpy as np
@@ -24,7 +25,9 @@ def members_of(rows: pd.DataFrame) -> np.ndarray:
     return np.sort([rows[[name + end for end in SUFFIXES]] for name in MODELS])
 
 
-def greedy_weights(loss, members: np.ndarray, n_steps: int = 100) -> np.ndarray:
+def greedy_weights(
+    loss: Callable, members: np.ndarray, n_steps: int = 100
+) -> np.ndarray:
     """Add the member that helps the mean most, many times (Caruana et al., 2004)."""
     chosen, total = [], 0.0
     for size in range(1, n_steps + 1):

@@ -31,6 +31,10 @@ class FitRequest:
     """Whether the rows come in a few blocks that err together. One validation set
     would then be mostly luck."""
 
+    is_hard_to_check: bool = False
+    """Whether a later stage will correct only gross misses, so that an aggregator must
+    see to its own coverage."""
+
     unlabeled: Table = None
     """More rows, with no target, for the crossing penalty."""
 

@@ -119,7 +119,8 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         seen = cast(Forecasts, super()._fit(data, request, rng))
         # Fine weights recalibrate, but cannot reach past the models' outermost levels.
         # Forecasts that come encoded are an ensemble's, which has a stage for that.
-        if self.granularity == "fine" and not data.X.is_encoded:
+        is_alone = request.is_hard_to_check or not data.X.is_encoded
+        if self.granularity == "fine" and is_alone:
             rows = data.thinned(MAX_IN_SAMPLE_ROWS)
             self._widened_ = widened_levels(seen, rows.clusters)
         return seen._replace(q=self._widen(seen.q))

@@ -3,7 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 
@@ -21,6 +21,9 @@ from quantile_ensemble.aggregators._missing import median
 
 # In standard errors: how much better a simple forecast must be to be used instead.
 _CLEAR = 2.0
+_HEDGE_COST = 1.01
+# About how far a level or a loss moves from one window of a panel to the next.
+_WINDOW_LUCK = 0.15
 
 
 class Combined(NamedTuple):
@@ -32,6 +35,21 @@ class Combined(NamedTuple):
     def error(self, values: FloatArray) -> float:
         """Return the standard error of the mean of some values, one for each row."""
         return standard_error(values, self.result.weights, self.members.rows.clusters)
+
+
+class Doubt(NamedTuple):
+    """What standard errors miss, where all the rows of a window share its luck."""
+
+    tolerance: float = 0.0  # Of a level, or as a share of a loss.
+    hedge: float = 0.0  # The largest share of the members' median.
+
+    @classmethod
+    def of(cls, n_learned: float, n_checked: float) -> Self:
+        """Return that of so many windows. The median counts as one more."""
+        return cls(_WINDOW_LUCK / np.sqrt(n_checked), 1 / (n_learned + 1))
+
+
+NO_DOUBT = Doubt()
 
 
 def fit_aggregator(
@@ -53,19 +71,36 @@ def beside_members(
     return Combined(few, own.at(members.levels))
 
 
-def select(combined: Combined) -> tuple[list[int] | None, Combined]:
-    """Choose the best member or the median of all, if that is clearly better."""
+def select(
+    combined: Combined, tolerance: float = 0.0
+) -> tuple[list[int] | None, Combined]:
+    """Choose the best member or the median of all, if that is clearly better.
+
+    It must also gain more than a ``tolerance``, as a share of the loss.
+    """
     members, result = combined
     everyone = list(range(len(members.names)))
     middle = result._replace(q=median_of(members, everyone))
     losses = [*members.row_losses, middle.row_losses()]
     best = int(np.argmin([result.mean(each) for each in losses]))
     gain = result.row_losses() - losses[best]
-    if result.mean(gain) <= _CLEAR * combined.error(gain):
+    if result.mean(gain) <= max(
+        _CLEAR * combined.error(gain), tolerance * result.loss()
+    ):
         return None, combined
     if best == len(everyone):
         return everyone, Combined(members, middle)
     return [best], Combined(members, result._replace(q=median_of(members, [best])))
+
+
+def hedge(combined: Combined, most: float) -> tuple[float, Combined]:
+    """Move toward the members' median: by ``most``, or as far as costs little."""
+    members, result = combined
+    step = median_of(members, list(range(len(members.names)))) - result.q
+    shares = np.linspace(most, 0, 11)
+    losses = np.array([result._replace(q=result.q + s * step).loss() for s in shares])
+    share = float(shares[np.argmax(losses <= _HEDGE_COST * losses.min())])
+    return share, Combined(members, result._replace(q=result.q + share * step))
 
 
 def name_of(chosen: list[int] | None, names: Sequence[str]) -> str:

@@ -21,7 +21,8 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.aggregators._forecasts import MemberForecasts
-from quantile_ensemble.stacking._calibrate import recalibrate
+from quantile_ensemble.stacking._calibrate import Calibrator, recalibrate
+from quantile_ensemble.stacking._combine import Doubt
 from quantile_ensemble.stacking._ensemble import Ensemble
 from quantile_ensemble.stacking._presets import combiner_aggregator
 from quantile_ensemble.stacking._stored import Learner
@@ -128,14 +129,14 @@ class ForecastCombiner(Ensemble):
         check_metadata(aggregator, data)
         learner = Learner(aggregator, self.layout_, self.quantiles_, request, rng)
         self._encoder_, self.aggregator_, held_out = learner.fit(data)
-        held_out = learner.validate(data) or held_out
-        self.oof_scores_ = held_out.combined.members.scores()
+        combined, units, y = learner.validate(data) or held_out
+        self.oof_scores_ = combined.members.scores()
 
-        calibrator = partial(recalibrate, tolerance=learner.tolerance(data))
-        _, result = self._select_and_calibrate(
-            held_out.combined, [calibrator] if self._is_checked() else []
-        )
-        return result._replace(y=held_out.y, q=held_out.units.restore(result.q))
+        doubt = Doubt.of(*map(learner.n_windows, [data.X, combined.members.rows.X]))
+        calibrator = partial(recalibrate, tolerance=doubt.tolerance)
+        calibrators: list[Calibrator] = [calibrator] if self._is_checked() else []
+        _, result = self._select_and_calibrate(combined, calibrators, doubt)
+        return result._replace(y=y, q=units.restore(result.q))
 
     def _layout_as_a_part(self, data: Data) -> TableLayout:
         """Read the columns now, since an outer model has read the table for many."""

@@ -16,8 +16,17 @@ from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.aggregators._forecasts import MemberForecasts, column_name
+from quantile_ensemble.aggregators._missing import median
 from quantile_ensemble.stacking._calibrate import Calibrator, Recalibration, calibrate
-from quantile_ensemble.stacking._combine import Combined, median_of, name_of, select
+from quantile_ensemble.stacking._combine import (
+    NO_DOUBT,
+    Combined,
+    Doubt,
+    hedge,
+    median_of,
+    name_of,
+    select,
+)
 from quantile_ensemble.stacking._meta import MetaRegressor
 from quantile_ensemble.stacking._reports import Report, make_reports
 
@@ -27,6 +36,9 @@ class Ensemble(TransformerMixin, MetaRegressor):
     """Combines the forecasts that a subclass supplies, and calibrates the result."""
 
     self_check: bool | Auto = "auto"
+
+    # The share of the members' median in the aggregator's result.
+    _hedge_ = 0.0
 
     if TYPE_CHECKING:  # A subclass's fit sets these.
         aggregator_: Estimator = field(init=False)
@@ -88,12 +100,14 @@ class Ensemble(TransformerMixin, MetaRegressor):
         return resolve_auto(self, self_check=wanted).self_check
 
     def _select_and_calibrate(
-        self, combined: Combined, calibrators: list[Calibrator]
+        self, combined: Combined, calibrators: list[Calibrator], doubt: Doubt = NO_DOUBT
     ) -> Combined:
         """Correct the aggregator where held-out rows call for it, and keep a record."""
         self._chosen_ = None
         if self._is_checked():
-            self._chosen_, combined = select(combined)
+            self._chosen_, combined = select(combined, doubt.tolerance)
+            if self._chosen_ is None and doubt.hedge:
+                self._hedge_, combined = hedge(combined, doubt.hedge)
         self._steps_, combined = calibrate(calibrators, combined)
         self.selected_ = name_of(self._chosen_, combined.members.names)
         self.recalibrated_ = any(isinstance(s, Recalibration) for s in self._steps_)
@@ -106,12 +120,14 @@ class Ensemble(TransformerMixin, MetaRegressor):
     def _combine(
         self, members: MemberForecasts, X: TypedTable, levels: FloatArray
     ) -> FloatArray:
-        if self._chosen_ is None and not self._steps_:
+        if self._chosen_ is None and not (self._steps_ or self._hedge_):
             return finite_quantiles(self.aggregator_, members.table, levels)
         if self._chosen_ is None:
             q = finite_quantiles(self.aggregator_, members.table, self.quantiles_)
         else:
             q = median_of(members, self._chosen_)
+        if self._hedge_:
+            q += self._hedge_ * (median(members.values) - q)
         for step in self._steps_:
             q = step.apply(q, self.quantiles_, X)
         return interpolate(q, self.quantiles_, levels)

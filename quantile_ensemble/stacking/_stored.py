@@ -12,6 +12,7 @@ from quantile_ensemble._labelled.layout import TableLayout
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._splits import block_labels, inner_folds
 from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split
 from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
 from quantile_ensemble.aggregators._forecasts import HeldOutForecasts
@@ -23,8 +24,6 @@ _N_FOLDS = 3
 _MANY_SERIES = 20
 # A series whose errors are far wider than its forecasts must not outweigh the others.
 _MAX_ERROR = 5.0
-# About how far a level's coverage moves from one window of a panel to the next.
-_WINDOW_LUCK = 0.15
 
 
 class HeldOut(NamedTuple):
@@ -54,7 +53,8 @@ class Learner:
             weight = data.weight * units.size / self._of_series(data, units).size
             rows = replace(rows, sample_weight=weight, counts=None)
         inputs = HeldOutForecasts(members.names, self.levels, members.matrix, rows)
-        request = self.request.for_part()
+        has_windows = self.layout.windows is not None
+        request = replace(self.request.for_part(), is_hard_to_check=has_windows)
         request = request if rows.times is None else in_time(request)
         aggregator, own = fit_aggregator(self.aggregator, inputs, request)
         combined = beside_members(aggregator, inputs, own)
@@ -86,15 +86,13 @@ class Learner:
         result = Forecasts(y, units.apply(q), self.levels, weight)
         return HeldOut(Combined(members, result), units, rows.y)
 
-    def tolerance(self, data: Data) -> float:
-        """Return how far a level may miss by the luck of a few origins."""
+    def n_windows(self, X: TypedTable) -> float:
+        """Count the origins of an average series, or infinity if there are none."""
         if self.layout.windows is None:
-            return 0.0
-        pairs = np.c_[
-            self.layout.series_of(data.X).codes, self.layout.windows.origins(data.X)
-        ]
-        n_windows = len(np.unique(pairs, axis=0)) / (pairs[:, 0].max() + 1)
-        return _WINDOW_LUCK / np.sqrt(n_windows)
+            return np.inf
+        series = self.layout.series_of(X)
+        pairs = np.c_[series.codes, self.layout.windows.origins(X)]
+        return len(np.unique(pairs, axis=0)) / len(series.distinct)
 
     def _folds(self, data: Data) -> list[Split]:
         windows = self.layout.windows
