@@ -81,7 +81,10 @@ AGGREGATORS = LEARNED_AGGREGATORS + _quick(
     ]
 )
 TABLE_MODELS = BASE_MODELS + META_MODELS
-ALL_MODELS = TABLE_MODELS + AGGREGATORS
+(COMBINER,) = _quick(
+    [qe.ForecastCombiner(qe.DeepQuantileAggregator(max_steps=10, n_copies=1))]
+)
+ALL_MODELS = [*TABLE_MODELS, *AGGREGATORS, COMBINER]
 # It fits two models each time, so it takes only the main ones of the shared tests. Nor
 # is it the same in all units: it perturbs only the columns that hold fractions.
 STUDENT = qe.DistilledQuantileRegressor(

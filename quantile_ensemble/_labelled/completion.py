@@ -12,6 +12,7 @@ from quantile_ensemble._maths.levels import (
     median_index,
     nearest,
 )
+from quantile_ensemble._maths.units import Units
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
@@ -87,8 +88,8 @@ class ErrorModel:
         forecasts: FloatArray,
         features: FloatArray,
         rng: np.random.Generator,
-    ) -> FloatArray:
-        """Learn from the errors, and return each row's size without its own."""
+    ) -> Units:
+        """Learn from the errors, and return each row's bias and size, out of fold."""
         centre, series = (
             centre_of(forecasts, self.levels),
             self.layout.series_of(data.X),
@@ -108,23 +109,24 @@ class ErrorModel:
         self.records = series.paired_with(records) if others.any() else {}
 
         base = self._base(others, magnitude)
-        mean = np.arcsinh(centre / base)
+        mean, self.bias = np.arcsinh(centre / base), np.median(errors / base)
+        errors -= self.bias * base
         relative = replace(data, X=features, y=mean + errors / base)
         folds = inner_folds(_N_FOLDS, data, rng)
         sizes = base * self.spread.fit_predict(relative, mean, 1.0, folds)
         self.shape = empirical_quantiles(
             errors / sizes, self.levels, data.sample_weight
         )
-        return sizes
+        return Units(self.bias * base, sizes)
 
     def predict(
         self, X: TypedTable, forecasts: FloatArray, features: FloatArray
-    ) -> FloatArray:
-        """Return the size of error to expect in new rows."""
+    ) -> Units:
+        """Return the bias and the size of error to expect in new rows."""
         records = self.layout.series_of(X).look_up(self.records, [0.0, 0.0])
         base = self._base(records, self._magnitude(forecasts))
         mean = np.arcsinh(centre_of(forecasts, self.levels) / base)
-        return base * self.spread.predict(features, mean, 1.0)
+        return Units(self.bias * base, base * self.spread.predict(features, mean, 1.0))
 
     def _magnitude(self, forecasts: FloatArray) -> FloatArray:
         """Return what the errors of a series with no record are in proportion to."""

@@ -1,7 +1,6 @@
 """Turn a labelled table into what an aggregator takes, each row in its own units."""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
 
 import numpy as np
 from scipy.special import ndtri
@@ -14,6 +13,7 @@ from quantile_ensemble._labelled.completion import (
 )
 from quantile_ensemble._labelled.layout import TableLayout
 from quantile_ensemble._maths.levels import distinct, nearest
+from quantile_ensemble._maths.units import Units
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.numbers import Numbers
@@ -24,26 +24,6 @@ from quantile_ensemble.aggregators._missing import median
 
 # Forecasts of no width get a unit of this share of the error to expect.
 _MIN_UNIT = 0.1
-
-
-class Units(NamedTuple):
-    """The zero and the unit of each row."""
-
-    centre: FloatArray
-    size: FloatArray
-
-    @classmethod
-    def plain(cls, n_rows: int) -> Self:
-        """Return the target's own."""
-        return cls(np.zeros(n_rows), np.ones(n_rows))
-
-    def apply(self, values: FloatArray) -> FloatArray:
-        """Convert from the target's units. The rows are on the first axis."""
-        return ((values.T - self.centre) / self.size).T
-
-    def restore(self, values: FloatArray) -> FloatArray:
-        """Convert back to the target's units."""
-        return (self.centre + self.size * values.T).T
 
 
 class InputEncoder:
@@ -67,8 +47,8 @@ class InputEncoder:
         forecasts = at_levels(data.X, self.layout, self.grid)
         only_features = replace(data, X=self._features(data.X))
         features = self.encoder.fit_transform(only_features, rng)
-        sizes = self.errors.fit_predict(data, forecasts, features, rng)
-        return self._join(forecasts, features, sizes)
+        expected = self.errors.fit_predict(data, forecasts, features, rng)
+        return self._join(forecasts, features, expected)
 
     def transform(self, X: TypedTable) -> tuple[MemberForecasts, Units]:
         """Encode new rows."""
@@ -96,16 +76,16 @@ class InputEncoder:
         return replace(X, schema=schema, parsed=values)
 
     def _join(
-        self, forecasts: FloatArray, features: FloatArray, sizes: FloatArray
+        self, forecasts: FloatArray, features: FloatArray, expected: Units
     ) -> tuple[MemberForecasts, Units]:
-        errors = np.outer(sizes, self.errors.shape)
+        errors = expected.restore(self.errors.shape[None])
         forecasts = completed(forecasts, self.grid, errors)
-        units = Units.plain(len(sizes))
+        units = Units.plain(len(forecasts))
         if self.layout.series:
             widths = forecasts.std(axis=2, keepdims=True) / (
                 ndtri(self.grid).std() or 1
             )
-            size = np.maximum(median(widths)[:, 0], _MIN_UNIT * sizes)
+            size = np.maximum(median(widths)[:, 0], _MIN_UNIT * expected.size)
             units = Units(centre_of(forecasts, self.grid), size)
         forecasts = units.apply(forecasts[:, :, nearest(self.grid, self.levels)])
         by_model = dict(zip(self.layout.models, forecasts.swapaxes(0, 1), strict=True))

@@ -71,7 +71,7 @@ def stack_forecasts(
     backend = _backend([*forecasts.values(), features])
     levels = None if quantiles is None else check_levels(quantiles)
     parts = [_Part.of(str(name), t, levels, backend) for name, t in forecasts.items()]
-    longest = max(parts, key=lambda part: (part.n_rows, len(part.columns)))
+    longest = max(parts, key=lambda p: (p.n_rows, bool(p.keys), p.index is not None))
     if features is not None:
         parts.append(_Part.of_features(features, backend))
     return _join(parts, longest, backend)
@@ -242,7 +242,7 @@ def _columns_and_index(frame: Table, backend: Any) -> tuple[dict[Any, Any], Any]
     return {
         name: series
         if series.implementation is backend
-        else nw.new_series(str(name), series.to_numpy(), backend=backend)
+        else nw.new_series(str(name), series.to_list(), backend=backend)
         for name, series in columns.items()
     }, index
 

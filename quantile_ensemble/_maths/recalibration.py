@@ -19,7 +19,7 @@ _CLEAR = 2.5
 # An interval is far too narrow if it misses this much more often than it claims.
 _EXCESS_MISSES = 1 / 3
 _MAX_KNOTS = 19
-_SCORES = np.sinh(np.linspace(-2.2, 2.2, 221))
+_SCORES = np.sinh(np.linspace(-2.64, 2.64, 265))
 _MAX_SCORE = 7.0
 
 

@@ -134,7 +134,8 @@ class ForecastCombiner(Ensemble):
 
         doubt = Doubt.of(*map(learner.n_windows, [data.X, combined.members.rows.X]))
         calibrator = partial(recalibrate, tolerance=doubt.tolerance)
-        calibrators: list[Calibrator] = [calibrator] if self._is_checked() else []
+        # Twice, since one step widens at most five times over.
+        calibrators: list[Calibrator] = [calibrator] * 2 if self._is_checked() else []
         _, result = self._select_and_calibrate(combined, calibrators, doubt)
         return result._replace(y=y, q=units.restore(result.q))
 

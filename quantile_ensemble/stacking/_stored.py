@@ -7,9 +7,10 @@ import numpy as np
 
 from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._interop.predicting import finite_quantiles
-from quantile_ensemble._labelled.inputs import InputEncoder, Units
+from quantile_ensemble._labelled.inputs import InputEncoder
 from quantile_ensemble._labelled.layout import TableLayout
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.units import Units
 from quantile_ensemble._splits import block_labels, inner_folds
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
@@ -95,12 +96,17 @@ class Learner:
         return len(np.unique(pairs, axis=0)) / len(series.distinct)
 
     def _folds(self, data: Data) -> list[Split]:
-        windows = self.layout.windows
+        windows, series = self.layout.windows, self.layout.series_of(data.X)
         if windows and (folds := windows.folds(_N_FOLDS, data.X)):
             return folds
-        if data.times is not None and np.ptp(data.times):
+        if windows and len(series.distinct) > 1:
+            # The later rows of a single window are other steps, not later forecasts.
+            data = replace(data, groups=series.codes)
+        elif data.times is not None and np.ptp(data.times):
             return forward_folds(_N_FOLDS, data.times)
-        return inner_folds(_N_FOLDS, self._clustered(data), self.rng)
+        elif data.groups is None:
+            data = self._clustered(data)
+        return inner_folds(_N_FOLDS, data, self.rng)
 
     def _clustered(self, data: Data) -> Data:
         """Mark the rows that err together: a series', or those of a stretch of time."""
