@@ -80,16 +80,21 @@ def main() -> None:
     args = parser.parse_args()
 
     table = pd.DataFrame(row for n in args.sets for row in run(n, args.directory))
+    sql, coverage = (
+        table.pivot_table(score, "set", "method", sort=False)
+        for score in ("SQL", "coverage")
+    )
+    summary = sql.drop(columns="median").div(sql["median"], axis=0)
+    summary.loc["all (geometric mean of SQL)"] = np.exp(np.log(summary).mean())
+    coverage.loc[summary.index[-1]] = coverage.mean()
+    summary = summary.add_prefix("SQL: ").join(
+        coverage[["median", "ForecastCombiner"]].add_prefix("coverage: ")
+    )
+    print(
+        table.round(3).to_string(index=False), summary.round(3).to_string(), sep="\n\n"
+    )
     if args.output:
-        table.to_csv(args.output, index=False, float_format="%.5g")
-    for score in ("SQL", "WQL", "coverage"):
-        wide = table.pivot_table(score, "set", "method", sort=False)
-        if score == "coverage":
-            wide.loc["mean"] = wide.mean()
-        else:
-            wide = wide.div(wide["median"], axis=0)
-            wide.loc["geometric mean"] = np.exp(np.log(wide).mean())
-        print(f"\n{score}\n{wide.round(3).to_string()}")
+        summary.to_csv(args.output, float_format="%.3f")
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
 import inspect
 import re
 from ast import literal_eval
+from pathlib import Path
 
 import pytest
 
@@ -27,3 +28,14 @@ def test_every_default_is_documented_as_it_is(name):
             text = documented[parameter.name]
             is_named = text == getattr(parameter.default, "__name__", None)
             assert is_named or literal_eval(text) == parameter.default
+
+
+def test_each_function_that_the_docs_name_exists():
+    root = Path(__file__).parents[1]
+    text = "".join(page.read_text("utf-8") for page in (root / "doc").glob("*.rst"))
+    found = re.findall(r"``([\w/]+\.py)(?::(\w+))?``", text)
+    assert len(found) > 30
+    for file, name in found:
+        paths = [*(root / "quantile_ensemble").rglob(file), *root.glob(file)]
+        assert paths, file
+        assert re.search(rf"(def|class) {name}", paths[0].read_text("utf-8")), name

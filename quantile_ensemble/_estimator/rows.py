@@ -81,7 +81,7 @@ def check_rows(model: Estimator, X: Table) -> TypedTable:
         X = X.raw
     X = check_table(X)
     fitted, given = model.schema_.names, column_names(X)
-    if (layout := model.schema_.layout) and fitted and given:
+    if (layout := model.schema_.layout) and layout.by_name and fitted and given:
         return layout.match(X, model.schema_)
     if given is None or given != fitted:
         validate_data(model, X, reset=False, skip_check_array=True)

@@ -109,7 +109,9 @@ class ErrorModel:
         self.records = series.paired_with(records) if others.any() else {}
 
         base = self._base(others, magnitude)
-        mean, self.bias = np.arcsinh(centre / base), np.median(errors / base)
+        self.zero = 0.0 if self.layout.series else np.median(centre)
+        mean = np.arcsinh((centre - self.zero) / base)
+        self.bias = np.median(errors / base)
         errors -= self.bias * base
         relative = replace(data, X=features, y=mean + errors / base)
         folds = inner_folds(_N_FOLDS, data, rng)
@@ -125,7 +127,7 @@ class ErrorModel:
         """Return the bias and the size of error to expect in new rows."""
         records = self.layout.series_of(X).look_up(self.records, [0.0, 0.0])
         base = self._base(records, self._magnitude(forecasts))
-        mean = np.arcsinh(centre_of(forecasts, self.levels) / base)
+        mean = np.arcsinh((centre_of(forecasts, self.levels) - self.zero) / base)
         return Units(self.bias * base, base * self.spread.predict(features, mean, 1.0))
 
     def _magnitude(self, forecasts: FloatArray) -> FloatArray:

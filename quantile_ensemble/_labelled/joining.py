@@ -71,7 +71,7 @@ def stack_forecasts(
     backend = _backend([*forecasts.values(), features])
     levels = None if quantiles is None else check_levels(quantiles)
     parts = [_Part.of(str(name), t, levels, backend) for name, t in forecasts.items()]
-    longest = max(parts, key=lambda p: (p.n_rows, bool(p.keys), p.index is not None))
+    longest = max(parts, key=lambda p: (p.n_rows, 2 if p.keys else p.index is not None))
     if features is not None:
         parts.append(_Part.of_features(features, backend))
     return _join(parts, longest, backend)
@@ -142,7 +142,7 @@ class _Part:
             if strays and not (self.is_features and position.keys() >= set(wanted)):
                 raise ValueError(
                     f"{self.name!r} has {len(strays)} rows that {base.name!r} lacks, "
-                    f"such as {min(strays)}. Give both the same "
+                    f"such as {min(strays)!r}. Give both the same "
                     f"{shared or 'index'}, or drop those rows."
                 )
             return np.array([position.get(key, -1) for key in wanted])
@@ -167,10 +167,12 @@ class _Part:
 
 
 def _join(parts: list[_Part], base: _Part, backend: Any) -> Table:
-    forecasts, others = {}, dict(base.columns)
+    forecasts, others, index = {}, dict(base.columns), base.index
     for part in parts:
         rows = np.arange(base.n_rows) if part is base else part.rows_for(base)
         is_present = rows >= 0
+        if index is None and part.index is not None and not base.keys:
+            index = part.index  # It was matched by position.
         for name, values in part.forecasts.items():
             forecasts[name] = np.where(is_present, values[rows], np.nan)
         for name, series in part.columns.items():
@@ -183,8 +185,8 @@ def _join(parts: list[_Part], base: _Part, backend: Any) -> Table:
         raise ValueError(f"Two tables give the column {clash.pop()!r}. Rename a model.")
     others = {name: nw.maybe_reset_index(series) for name, series in others.items()}
     joined = nw.from_dict(forecasts | others, backend=backend).to_native()
-    has_index = base.index is not None and is_pandas(joined)
-    return joined.set_axis(base.index) if has_index else joined
+    has_index = index is not None and is_pandas(joined)
+    return joined.set_axis(index) if has_index else joined
 
 
 def _blanked(series: Any, is_absent: np.ndarray) -> Any:

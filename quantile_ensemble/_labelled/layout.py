@@ -26,6 +26,8 @@ class TableLayout:
     time: list[int]
     series: list[int]
     windows: Windows | None
+    # If not, its columns are known by their order, as in any other estimator.
+    by_name: bool
 
     @property
     def keys(self) -> list[int]:

@@ -82,6 +82,7 @@ class ForecastColumns(ColumnRoles):
             time,
             series,
             windows,
+            by_name=bool(keys) or any(map(read_label, names)),
         )
         # A model that has not yet made a forecast at some level may do so later.
         readers = tuple(

@@ -2,14 +2,15 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
-from typing import Any, NamedTuple, Self, TypeAlias
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 
 from quantile_ensemble._tables.cells import Cells, column_of, factorize
 from quantile_ensemble._typing import Rows, Table
 
-Key: TypeAlias = tuple[str, ...]
+# It is escaped where a cell holds it, so that different cells give different keys.
+_SEPARATOR = "|"
 
 
 class Keys(NamedTuple):
@@ -18,7 +19,7 @@ class Keys(NamedTuple):
     A key is its cells as text, so it is the same in any library and for any dtype.
     """
 
-    distinct: list[Key]
+    distinct: list[str]
     codes: Rows
 
     @classmethod
@@ -29,21 +30,24 @@ class Keys(NamedTuple):
     @classmethod
     def of_cells(cls, columns: Iterable[Cells], n_rows: int) -> Self:
         """Join the cells of some columns."""
-        keys: list[Key] = [()]
+        keys = [""]
         codes = np.zeros(n_rows, np.intp)
         for texts, new in map(_spellings, columns):
             pairs, codes = np.unique(codes * len(texts) + new, return_inverse=True)
             earlier, last = np.divmod(pairs, len(texts))
-            keys = [(*keys[i], texts[j]) for i, j in zip(earlier, last, strict=True)]
+            keys = [
+                keys[i] + _SEPARATOR + texts[j]
+                for i, j in zip(earlier, last, strict=True)
+            ]
         # In sorted order, so that the codes do not depend on the order of the rows.
         order = sorted(range(len(keys)), key=keys.__getitem__)
-        return cls([keys[i] for i in order], np.argsort(order)[codes])
+        return cls([keys[i][1:] for i in order], np.argsort(order)[codes])
 
-    def look_up(self, values: Mapping[Key, Any], default: Any) -> np.ndarray:
+    def look_up(self, values: Mapping[str, Any], default: Any) -> np.ndarray:
         """Return the value of each row's key."""
         return np.array([values.get(key, default) for key in self.distinct])[self.codes]
 
-    def paired_with(self, values: np.ndarray) -> dict[Key, Any]:
+    def paired_with(self, values: np.ndarray) -> dict[str, Any]:
         """Pair each distinct key with a value."""
         return dict(zip(self.distinct, values.tolist(), strict=True))
 
@@ -56,4 +60,5 @@ def _spellings(cells: Cells) -> tuple[list[str], Rows]:
     if (kind := cells.values.dtype.kind) in "mM":
         cells = replace(cells, values=cells.values.astype(f"{kind}8[us]", copy=False))
     texts, codes = factorize(cells.distinct.spellings)
+    texts = [t.replace("\\", "\\\\").replace(_SEPARATOR, "\\|") for t in texts]
     return texts, codes[cells.distinct.codes]

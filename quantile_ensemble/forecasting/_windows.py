@@ -7,7 +7,7 @@ from typing import Self, cast
 import numpy as np
 
 from quantile_ensemble._tables.cells import column_of, column_title
-from quantile_ensemble._tables.keys import Key, Keys
+from quantile_ensemble._tables.keys import Keys
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.forecasting._clock import Clock
@@ -23,7 +23,7 @@ class Windows:
     column: int
     period: float
     horizon: float
-    last_times: dict[Key, float]
+    last_times: dict[str, float]
 
     @classmethod
     def of(cls, X: TypedTable, column: int, series: Keys) -> tuple[Self, TypedTable]:

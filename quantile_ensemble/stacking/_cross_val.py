@@ -43,7 +43,7 @@ def cross_val_quantiles(
     ----------
     estimator : estimator
         Any regressor that a stack takes as a member. A plain one is put in a
-        :class:`QuantileAdapter`.
+        :class:`QuantileAdapter`. If it has no seed, its copies get a fixed one.
     X : table of shape (n_samples, n_features)
         The rows.
     y : array-like of shape (n_samples,)
@@ -98,7 +98,7 @@ def cross_val_quantiles(
     else:
         folds = forward_folds(cv, data.times)
     levels = check_part(innermost(model))
-    member = Member("estimator", ready_to_fit(model, make_generator(None), n_jobs))
+    member = Member("estimator", ready_to_fit(model, make_generator(0), n_jobs))
     tasks = [(member, data, fold, levels) for fold in folds]
     results = run_tasks(
         _forecast, tasks, n_jobs=n_jobs, threads=prefer_threads([model])

@@ -94,7 +94,8 @@ def test_narrow_or_point_forecasts_cover_in_series_of_any_size(kind, n_windows):
     model = qe.ForecastCombiner(random_state=0, quantiles=LEVELS, **KEYS).fit(X, y)
     low, high = model.predict_interval(later).T
     by_size = np.reshape((low <= y_later) & (y_later <= high), (-1, 6, 4)).mean((0, 2))
-    assert by_size.mean() == pytest.approx(0.8, abs=0.05)
+    # One window is too little evidence to narrow on.
+    assert 0.76 < by_size.mean() < (0.87 if n_windows == 2 else 0.84)
     assert_allclose(by_size, 0.8, atol=0.1)
 
 

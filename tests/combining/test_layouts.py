@@ -94,14 +94,14 @@ def test_models_with_other_levels_gaps_or_a_point_are_completed():
 
 def test_point_forecasts_alone_get_intervals_that_follow_the_noise():
     rng = np.random.default_rng(0)
-    signal, is_noisy = 5 * rng.normal(size=4000), rng.random(4000) < 0.5
-    y = signal + np.where(is_noisy, 3, 1) * rng.normal(size=4000)
-    points = {name: signal + 1 + 0.3 * rng.normal(size=4000) for name in "ab"}
+    signal, is_noisy = 5 * rng.normal(size=10_000), rng.random(10_000) < 0.5
+    y = signal + np.where(is_noisy, 3, 1) * rng.normal(size=10_000)
+    points = {name: signal + 1 + 0.3 * rng.normal(size=10_000) for name in "ab"}
     table = qe.stack_forecasts(points, pd.DataFrame({"is_noisy": is_noisy}))
-    low, high = averaging().fit(table[:2000], y[:2000]).predict_interval(table).T
+    low, high = averaging().fit(table[:5000], y[:5000]).predict_interval(table).T
     is_covered = (low <= y) & (y <= high)
     for rows in (is_noisy, ~is_noisy):
-        assert is_covered[2000:][rows[2000:]].mean() == pytest.approx(0.8, abs=0.04)
+        assert is_covered[5000:][rows[5000:]].mean() == pytest.approx(0.8, abs=0.04)
 
 
 def test_the_layout_shows_what_each_column_was_taken_for():

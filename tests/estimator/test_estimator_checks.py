@@ -21,7 +21,7 @@ RANDOM_ROWS = {
     "LocalAggregator": "draws batches and validation rows",
     "DeepQuantileAggregator": "draws batches and validation rows",
     "FQRAAggregator": "draws folds to choose its factors",
-    "StackingQuantileRegressor": "draws folds, and its aggregator draws batches",
+    "ForecastCombiner": "draws folds, and its aggregator draws batches",
     "QuantileTracker": "has a booster, which draws folds",
     "OnlineAggregator": "forgets row by row",
     "SplitCQR": "draws calibration rows",

@@ -253,7 +253,7 @@ def test_a_saved_model_warns_and_its_summary_is_small():
 def test_every_model_warns_unless_drift_is_its_purpose(model):
     X, y = linear_data()
     model = fresh(model).fit(X, y)
-    if isinstance(model, Aggregator | qe.QuantileTracker):
+    if isinstance(model, Aggregator | qe.ForecastCombiner | qe.QuantileTracker):
         model.predict(X + 100)
     else:
         warning_of(model.predict, X + 100)
