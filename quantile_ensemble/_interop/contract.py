@@ -82,7 +82,7 @@ def predicts_mean(model: Estimator) -> bool:
     return getattr(inner, "point", None) == "mean"
 
 
-def was_fitted_on(model: Estimator, data: Data) -> bool:
-    """Tell whether a model is known to have been fitted on just these rows."""
-    known = getattr(innermost(model), "_checksum_", None)
-    return known is not None and known == data.checksum
+def any_was_fitted_on(models: list[Estimator], data: Data) -> bool:
+    """Tell whether one of some models is known to have been fitted on these rows."""
+    known = {getattr(innermost(model), "_checksum_", None) for model in models} - {None}
+    return bool(known) and data.checksum in known

@@ -5,6 +5,7 @@ from contextlib import suppress
 from typing import Any, TypeAlias
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.compose import TransformedTargetRegressor
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import Pipeline
@@ -42,10 +43,17 @@ def is_frozen(model: Estimator) -> bool:
     return any(isinstance(part, FrozenEstimator) for part in layers(model))
 
 
+def all_parts(model: Estimator) -> list[Estimator]:
+    """List a model and the estimators among its parameters, even inside frozen ones."""
+    params = getattr(model, "get_params", dict)().values()
+    parts = [model, *(part for part in params if isinstance(part, BaseEstimator))]
+    frozen = [part.estimator for part in parts if isinstance(part, FrozenEstimator)]
+    return parts + [part for inner in frozen for part in all_parts(inner)]
+
+
 def frozen_parts(model: Estimator) -> list[Estimator]:
     """List what is frozen among a model and its parameters, at any depth."""
-    parts: Any = getattr(model, "get_params", dict)().values()
-    return [part for part in [model, *parts] if is_frozen(part)]
+    return [part for part in all_parts(model) if is_frozen(part)]
 
 
 def is_search(model: Estimator) -> bool:

@@ -17,10 +17,13 @@ from quantile_ensemble._estimator.parameters import (
 )
 from quantile_ensemble._estimator.rows import Predictor, check_rows
 from quantile_ensemble._estimator.traits import Traits
-from quantile_ensemble._interop.contract import traits_of, was_fitted_on
+from quantile_ensemble._interop.contract import any_was_fitted_on, traits_of
 from quantile_ensemble._interop.member import forecast
 from quantile_ensemble._interop.parts import learns_nothing
-from quantile_ensemble._interop.wrappers import frozen_parts, innermost
+from quantile_ensemble._interop.wrappers import (
+    frozen_parts,
+    innermost,
+)
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
     FAR_LEVELS,
@@ -158,7 +161,7 @@ class ConformalRegressor(Wrapper):
 
     def _warn_if_seen(self, data: Data) -> None:
         """Warn of a frozen model, teacher or member that has seen these rows."""
-        if any(was_fitted_on(part, data) for part in frozen_parts(self.estimator)):
+        if any_was_fitted_on(frozen_parts(self.estimator), data):
             warn_user(
                 "A frozen model was fitted on these very rows, so the guarantee does "
                 "not hold, and the intervals will be too narrow. Pass that model "

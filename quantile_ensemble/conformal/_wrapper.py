@@ -11,6 +11,7 @@ from quantile_ensemble._estimator.parameters import (
 )
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import (
+    bounds_of,
     check_part,
     generator_of,
     is_ours,
@@ -95,4 +96,6 @@ class Wrapper(MetaRegressor):
     def _model_bounds(self) -> Any:
         # The bounds of a model in a Pipeline or the like may be in other units.
         model = self._param_or_default("estimator")
+        if is_frozen(model):
+            return bounds_of(model)
         return model.bounds if is_ours(model) else None

@@ -5,7 +5,6 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-from sklearn.base import BaseEstimator
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, Positive
@@ -13,7 +12,6 @@ from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import bounds_of, fit_part
 from quantile_ensemble._interop.parts import configure, ready_to_fit
-from quantile_ensemble._interop.wrappers import innermost
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import (
     add_levels,
@@ -38,7 +36,7 @@ from quantile_ensemble.distillation._constraints import (
 )
 from quantile_ensemble.distillation._lessons import PROBABILITIES, Exam, Lessons
 from quantile_ensemble.distillation._saving import DiscardedEstimator, without_fit
-from quantile_ensemble.forecasting._time_columns import time_of
+from quantile_ensemble.forecasting._time_columns import has_time
 from quantile_ensemble.models._net_parameters import (
     LayerParameters,
     TrainingParameters,
@@ -65,13 +63,6 @@ def _automatic_settings(n_rows: int) -> dict[str, Any]:
         "max_steps": int(np.clip(60 * np.sqrt(n_rows), 2500, 10_000)),
         "validation_fraction": float(np.clip(500 / n_rows, 0.02, 0.1)),
     }
-
-
-def _has_time(model: Estimator) -> bool:
-    """Tell whether a model or any part of it, frozen or not, was given ``time``."""
-    inner = innermost(model)
-    parts = (p for p in inner.get_params().values() if isinstance(p, BaseEstimator))
-    return time_of(inner) is not None or any(map(_has_time, parts))
 
 
 @with_shared_parameters
@@ -142,7 +133,7 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
         super()._check_parameters()
         check_training(self)
         check_constraints(self.monotonic_cst)
-        if _has_time(self._configured()):
+        if has_time(self._configured()):
             raise ValueError(
                 "A model with time= cannot be distilled: the net would not continue "
                 "its trend or widen with the distance ahead, so its intervals would be "

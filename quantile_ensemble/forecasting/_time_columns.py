@@ -5,7 +5,7 @@ from typing import Any, cast
 
 import numpy as np
 
-from quantile_ensemble._interop.wrappers import innermost, is_frozen
+from quantile_ensemble._interop.wrappers import all_parts, innermost, is_frozen
 from quantile_ensemble._tables.cells import Cells, column_title, columns_of
 from quantile_ensemble._tables.containers import (
     listed,
@@ -78,6 +78,11 @@ def time_of(model: Estimator) -> Any:
         return time
     wrapped = getattr(inner, "estimator", None)
     return None if wrapped is None else time_of(wrapped)
+
+
+def has_time(model: Estimator) -> bool:
+    """Tell whether a model or any part of it, frozen or not, was given ``time``."""
+    return any(time_of(part) is not None for part in all_parts(model))
 
 
 def has_other_time(model: Estimator, time: Any) -> bool:

@@ -172,3 +172,14 @@ def test_newcomers_absence_and_pauses():
     assert model.relative_losses_[0] < 1.05
     model.partial_fit(without(NEW, 1)[:1], truth[:1], groups=[999])
     assert model.relative_losses_[1] == pytest.approx(1.25)
+
+
+def test_a_skewed_model_with_only_deciles_does_not_scramble_the_average():
+    levels, rng = np.arange(1, 20) / 20, np.random.default_rng(0)
+    centres = rng.normal(size=(300, 1)) + 0.2 * rng.normal(size=(300, 3))
+    forecasts = np.exp(centres[:, :, None] + 0.8 * norm.ppf(levels))
+    expected = forecasts.mean(axis=1)[:, 1::2]
+    forecasts[:, 2, ::2] = np.nan
+    X = qe.stack_forecasts(forecasts)
+    model = qe.AverageAggregator(quantiles=levels, n_models=3).fit(X)
+    assert_allclose(model.predict_quantiles(X)[:, 1::2], expected)

@@ -294,3 +294,12 @@ def test_a_wrapper_keeps_its_models_bounds():
         qe.QuantileAdapter(Ridge(), bounds=(0, None), quantiles=LEVELS)
     )
     assert model.fit(X, np.exp(y)).predict_quantiles(X).min() == 0
+
+
+def test_a_frozen_models_bounds_hold_after_calibration():
+    X, y = linear_data(400)
+    y = np.exp(y / 2)
+    model = qe.LassoQuantileRegressor(bounds=(0, None), unskew=False)
+    model.fit(X[:200], y[:200])
+    calibrated = qe.SplitCQR(FrozenEstimator(model)).fit(X[200:], y[200:] ** 2)
+    assert calibrated.predict_interval(X, 0.9).min() == 0
