@@ -137,11 +137,17 @@ def _seeded(cv: Any, seed: int) -> Any:
 
 def _renumber(folds: list[Split], data: Data) -> list[Split]:
     """Translate positions among the user's rows to positions among the kept ones."""
-    kept = np.ones(len(data), dtype=bool) if data.kept is None else data.kept
-    position = np.cumsum(kept) - 1
+    is_whole = data.kept is None or data.X.rows is None
+    sources = np.arange(len(data)) if is_whole else data.X.rows
+    given = np.arange(len(data) if data.kept is None else len(data.kept))
+
+    def find(rows: Rows) -> Rows:
+        chosen = given[rows]
+        return chosen if is_whole else np.flatnonzero(np.isin(sources, chosen))
+
     try:
-        return [(position[a][kept[a]], position[b][kept[b]]) for a, b in folds]
+        return [(find(train), find(test)) for train, test in folds]
     except (IndexError, TypeError, ValueError) as error:
         raise ValueError(
-            f"cv must give (train, test) positions among the {len(kept)} rows: {error}."
+            f"cv must give (train, test) positions among {len(given)} rows: {error}."
         ) from None

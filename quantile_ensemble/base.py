@@ -39,7 +39,7 @@ from quantile_ensemble._maths.levels import (
 )
 from quantile_ensemble._postprocessing import Postprocessor
 from quantile_ensemble._random import make_generator
-from quantile_ensemble._tables.arguments import check_pairing, check_vector
+from quantile_ensemble._tables.arguments import check_pairing, check_vector, read_vector
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble._tables.typed import TypedTable
@@ -274,7 +274,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         """
         check_pairing(X, y=y, sample_weight=sample_weight)
         q = self._predict(X, None, finite=True)
-        y = check_vector(y, "y", len(q), self.schema_.target)
+        y = read_vector(y, "y", len(q), self.schema_.target)[1]
         return check_forecasts(y, q, self.quantiles_, sample_weight).d2()
 
     # What a model must supply.
@@ -350,6 +350,8 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             groups,
             reads_columns=traits.reads_columns,
             merge_duplicates=self._merge_setting(),
+            splits_counts=traits.merges_duplicates
+            and self.merge_duplicates is not True,
             roles=traits.roles,
         )
 

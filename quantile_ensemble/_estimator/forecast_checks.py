@@ -6,7 +6,11 @@ import numpy as np
 
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import check_grid, check_levels, interval_levels
-from quantile_ensemble._tables.arguments import check_vector, check_weights
+from quantile_ensemble._tables.arguments import (
+    check_weights,
+    read_vector,
+    refuse_missing,
+)
 
 
 def check_forecasts(
@@ -28,8 +32,14 @@ def check_forecasts(
         )
     if np.isnan(q).any():
         raise ValueError("q contains NaN: drop or fill those rows.")
-    y = np.zeros(len(q)) if y is None and not needs_y else check_vector(y, "y", len(q))
-    if (weight := check_weights(sample_weight, len(q))) is not None:
+    y = (
+        np.zeros(len(q))
+        if y is None and not needs_y
+        else read_vector(y, "y", len(q))[1]
+    )
+    weight = check_weights(sample_weight, len(q))
+    refuse_missing(~np.isfinite(y) & (weight is None or weight > 0), "y")
+    if weight is not None:
         # Zero times an infinite bound would be NaN.
         y, q, weight = y[weight > 0], q[weight > 0], weight[weight > 0]
     order = np.argsort(levels)

@@ -12,6 +12,7 @@ from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble._maths.levels import distinct, median_index, sweep_outward
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 
 # Gets quantiles of some rows, at some levels, from a model that is not wrapped.
@@ -45,7 +46,7 @@ def is_frozen(model: Estimator) -> bool:
 
 def all_parts(model: Estimator) -> list[Estimator]:
     """List a model and the estimators among its parameters, even inside frozen ones."""
-    params = getattr(model, "get_params", dict)().values()
+    params: Any = getattr(model, "get_params", dict)().values()
     parts = [model, *(part for part in params if isinstance(part, BaseEstimator))]
     frozen = [part.estimator for part in parts if isinstance(part, FrozenEstimator)]
     return parts + [part for inner in frozen for part in all_parts(inner)]
@@ -134,6 +135,6 @@ def _invert(model: Any, q: FloatArray) -> FloatArray:
 
 
 def is_decreasing(model: Any, q: FloatArray) -> bool:
-    probe = q[np.isfinite(q)][:1000]
+    probe = some_of(q[np.isfinite(q)], 1000)
     step = 1e-6 * (np.abs(probe) + np.abs(probe).mean()) if len(probe) else 0
     return np.nansum(np.sign(_invert(model, probe + step) - _invert(model, probe))) < 0

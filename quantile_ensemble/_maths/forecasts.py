@@ -8,6 +8,7 @@ from quantile_ensemble._maths.levels import (
     empirical_quantiles,
     interpolate,
 )
+from quantile_ensemble._maths.sampling import sample_rows
 from quantile_ensemble._typing import FloatArray, Rows
 
 
@@ -39,6 +40,11 @@ class Forecasts(NamedTuple):
         weight = None if self.weight is None else self.weight[rows]
         return Forecasts(self.y[rows], self.q[rows], self.levels, weight)
 
+    def thinned(self, n_rows: int) -> "Forecasts":
+        """Select at most so many rows, which stand for them all."""
+        rows, weight = sample_rows(n_rows, len(self.y), self.weight)
+        return self.take(rows)._replace(weight=weight)
+
     def at(self, wanted: FloatArray) -> "Forecasts":
         """Interpolate to other levels."""
         return self._replace(q=interpolate(self.q, self.levels, wanted), levels=wanted)
@@ -67,8 +73,29 @@ class Forecasts(NamedTuple):
         """Tell which observations lie between the outermost quantiles."""
         return (self.q[:, 0] <= self.y) & (self.y <= self.q[:, -1])
 
+    def coverage(self) -> float:
+        """Return the share between the outermost levels. See ``observed_levels``."""
+        return float(self.coverage_by(np.zeros(len(self.y), np.intp))[0])
+
+    def coverage_by(self, codes: Rows) -> FloatArray:
+        """Return the coverage of the rows with each code, or NaN if they have none."""
+        ends, total = self.at(self.levels[[0, -1]]), np.bincount(codes, self.weights)
+        with np.errstate(invalid="ignore"):
+            below, through = (
+                np.array([np.bincount(codes, self.weights * hit) for hit in hits])
+                / total
+                for hits in (self.y < ends.q.T, self.y <= ends.q.T)
+            )
+        low, high = np.clip(ends.levels[:, None], below, through)
+        return high - low
+
     def observed_levels(self) -> FloatArray:
-        """Return the share of rows below each quantile, ties on the kinder side."""
+        """Return the share of rows below each quantile.
+
+        Rows that equal their quantile count as below it as far as the level asks, as
+        they would under the true quantiles of a count. Every check of calibration
+        counts in this way.
+        """
         column = self.y[:, None]
         return np.clip(
             self.levels, self.mean(column < self.q), self.mean(column <= self.q)

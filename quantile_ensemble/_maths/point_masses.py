@@ -81,7 +81,7 @@ def fit_point_masses(
     is done everywhere, provided that the forecasts then score better, and
     that the target does not drift, which would leave its past distribution behind.
     """
-    few = seen.take(np.argsort(seen.y)[:: len(seen.y) // _MAX_ROWS + 1])
+    few = seen.thinned(_MAX_ROWS)
     if len(seen.levels) == 1:
         return _match_at_point_masses(values, seen, few)
     pooled = few.at(_LEVELS)

@@ -40,7 +40,7 @@ def widened_levels(seen: Forecasts, groups: np.ndarray | None) -> FloatArray | N
     claim, is_covered = np.ptp(seen.levels), seen.is_covered()
     error = share_error(is_covered, claim, seen.weights, groups)
     least = max(_CLEAR * error, _EXCESS_MISSES * (1 - claim))
-    if claim - seen.mean(is_covered) <= least:
+    if claim - seen.coverage() <= least:
         return None
     return _levels_that_cover(seen, subsample_levels(seen.levels, _MAX_KNOTS))
 

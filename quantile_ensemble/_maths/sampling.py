@@ -6,6 +6,8 @@ import numpy as np
 
 from quantile_ensemble._typing import FloatArray, Rows
 
+_ROWS_TO_COUNT_VALUES = 1000
+
 
 def standard_error(
     values: FloatArray, weight: FloatArray, groups: np.ndarray | None = None
@@ -17,6 +19,12 @@ def standard_error(
     if len(terms) == 1:
         return np.inf
     return float(np.sqrt(terms @ terms * len(terms) / (len(terms) - 1)))
+
+
+def effective_counts(codes: Rows, weight: FloatArray, n_codes: int = 0) -> FloatArray:
+    """Return how many rows of equal weight those with each code are worth."""
+    squares = np.bincount(codes, weight**2, n_codes)
+    return np.bincount(codes, weight, n_codes) ** 2 / np.where(squares > 0, squares, 1)
 
 
 def independent_share_error(expected: Any, weight: FloatArray) -> Any:
@@ -35,20 +43,34 @@ def share_error(
     return max(float(independent), standard_error(1.0 * is_hit, weight, groups))
 
 
-def draw_rows(
-    places: FloatArray, weight: FloatArray | None, n_rows: int
+def sample_rows(
+    size: int, among: int | Rows, weight: FloatArray | None = None, seed: int = 0
 ) -> tuple[Rows, FloatArray | None]:
-    """Return a sample's rows in order, and weights under which it stands for them all.
+    """Draw at most ``size`` rows, and weights under which they stand for them all.
 
-    This is priority sampling (Duffield et al., 2007), given a uniform number in (0, 1]
-    for each row. Heavy rows are always drawn, and a larger sample holds a smaller one.
+    ``among`` is the number of rows or their positions, whose order is kept. ``weight``
+    has an entry for every position. This is priority sampling (Duffield et al., 2007):
+    heavy rows are always drawn, and under one seed a larger sample holds a smaller one.
     """
-    if n_rows >= len(places):
-        return np.arange(len(places)), weight
+    rows = among if isinstance(among, np.ndarray) else np.arange(among)
+    weight = None if weight is None else weight[rows]
+    if size >= len(rows):
+        return rows, weight
+    places = 1 - np.random.default_rng(seed).random(rows.max() + 1)[rows]
     with np.errstate(divide="ignore"):
         keys = places if weight is None else places / weight
-    order = keys.argpartition(n_rows)
-    rows = np.sort(order[:n_rows])
+    order = keys.argpartition(size)
+    drawn = np.sort(order[:size])
     if weight is None:
-        return rows, None
-    return rows, np.maximum(weight[rows], 1 / keys[order[n_rows]])
+        return rows[drawn], None
+    return rows[drawn], np.maximum(weight[drawn], 1 / keys[order[size]])
+
+
+def some_of(values: Any, size: int) -> np.ndarray:
+    """Draw at most so many entries of an array, along its first axis."""
+    return np.asarray(values)[sample_rows(size, len(values))[0]]
+
+
+def has_few_values(column: FloatArray, most: int) -> bool:
+    """Tell, from a sample, whether a column has at most so many distinct values."""
+    return len(np.unique(some_of(column, _ROWS_TO_COUNT_VALUES))) <= most

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy.stats import rankdata
 
+from quantile_ensemble._maths.sampling import has_few_values
 from quantile_ensemble._preprocessing.shifted_log import ShiftedLog, is_skewed
 from quantile_ensemble._typing import FloatArray
 
@@ -73,7 +74,7 @@ class LogColumns:
     """The skewed columns again, each on a standardized logarithmic scale."""
 
     def __init__(self, features: FloatArray) -> None:
-        is_varied = [len(np.unique(column[:1000])) > 10 for column in features.T]
+        is_varied = [not has_few_values(column, 10) for column in features.T]
         self.columns = np.flatnonzero(is_skewed(features, _MIN_SKEW) & is_varied)
         self.log = ShiftedLog(features[:, self.columns], _LOG_MARGIN)
         logs = self.log.apply(features[:, self.columns])

@@ -16,6 +16,7 @@ it is four times farther still.
 import numpy as np
 from sklearn.tree import DecisionTreeRegressor
 
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
@@ -100,7 +101,7 @@ def local_limits(data: Data, limit: float, rng: np.random.Generator) -> FloatArr
         min_samples_leaf=2, max_leaf_nodes=16, max_depth=6, random_state=draw_seed(rng)
     )
     for train, test in inner_folds(3, data, rng):
-        train = rng.permutation(train)[:_MAX_TREE_ROWS]
+        train = some_of(train, _MAX_TREE_ROWS)
         leaves = tree.fit(data.X[train], how_far[train]).apply(data.X)
         for leaf in np.unique(leaves[train]):
             local = _usual_distance(distance[train[leaves[train] == leaf]])

@@ -10,6 +10,7 @@ from scipy.stats import chi2, rankdata
 from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import Ridge
 
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
@@ -30,7 +31,7 @@ class RelevanceTest:
 
     def __init__(self, others: FloatArray, data: Data) -> None:
         self.others, self.y, rows = others, data.y, np.unique(data.originals)
-        self.rows = rows[:: len(rows) // _MAX_ROWS + 1]
+        self.rows = some_of(rows, _MAX_ROWS)
         errors = _held_out_errors(others[self.rows], data.take(self.rows))
         sizes = np.abs(errors - np.median(errors))
         self.outcomes = np.c_[_scores(errors), _scores(sizes)]

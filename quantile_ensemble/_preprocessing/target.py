@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._preprocessing.outliers import (
     RobustScale,
     SegmentCompression,
@@ -66,6 +67,32 @@ class TargetTransform:
             scaled if self.log is None else self.log.apply(scaled)
         )
         return scaled if self.segments is None else self.segments.apply(scaled)
+
+    def interpolate(
+        self, q: FloatArray, anchors: FloatArray, levels: FloatArray
+    ) -> FloatArray:
+        """Fill in transformed quantiles between a few evenly spaced anchors.
+
+        A step that is longer than the row's usual one is a gap, as between routine
+        costs and large claims. Logarithms would put most of it near its lower end, and
+        lose much of the mean. So a step bends only as much as a usual one would.
+        """
+        result = interpolate(q, anchors, levels)
+        inside = (anchors[0] < levels) & (levels < anchors[-1])
+        if self.log is None or len(anchors) < 3 or not inside.any():
+            return result
+        places = interpolate(
+            np.arange(len(anchors), dtype=float)[None], anchors, levels
+        )[0]
+        left = places[inside].astype(np.intp).clip(0, len(anchors) - 2)
+        ends, steps = self.invert(q), np.diff(q)
+        usual = np.minimum(steps, np.median(steps, axis=1, keepdims=True))
+        bent = self.invert(q[:, left] + (places[inside] - left) * usual[:, left])
+        rises = self.invert(q[:, :-1] + usual) - ends[:, :-1]
+        stretch = np.diff(ends) / np.where(rises > 0, rises, np.inf)
+        filled = ends[:, left] + (bent - ends[:, left]) * stretch[:, left]
+        result[:, inside] = self.apply(filled).clip(q[:, left], q[:, left + 1])
+        return result
 
     def invert(self, q: FloatArray) -> FloatArray:
         """Bring predictions back to the user's units."""

@@ -14,6 +14,7 @@ from typing import Any, NamedTuple
 import narwhals.stable.v2 as nw
 import numpy as np
 
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._tables.containers import (
     EXACT_INTEGERS,
     as_frame,
@@ -124,7 +125,7 @@ class Cells:
         """Return a few of the distinct texts, which is enough to rule a kind out."""
         spellings, numbers, _ = self.distinct
         texts = np.flatnonzero(np.isnan(numbers))
-        few = [spellings[i] for i in texts[:: len(texts) // 200 + 1]]
+        few = [spellings[i] for i in some_of(texts, 200)]
         return Cells(self.name, np.array(["", *few], dtype=object))
 
 

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from quantile_ensemble._maths.sampling import draw_rows
+from quantile_ensemble._maths.sampling import sample_rows
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows
@@ -92,12 +92,8 @@ class Data:
         return replace(self.take(rows), sample_weight=weight)
 
     def thinning(self, n_rows: int) -> tuple[Rows, FloatArray | None]:
-        """Return up to so many rows, evenly spaced or by weight, and new weights."""
-        if self.sample_weight is None:
-            n_rows = min(n_rows, len(self))
-            return np.arange(n_rows) * len(self) // n_rows, None
-        places = 1 - np.random.default_rng(0).random(len(self))
-        return draw_rows(places, self.sample_weight, n_rows)
+        """Return the positions of up to so many rows, and their new weights."""
+        return sample_rows(n_rows, len(self), self.sample_weight)
 
     def thinned(self, n_rows: int) -> "Data":
         """Select at most so many rows, which stand for them all."""

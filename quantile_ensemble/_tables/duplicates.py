@@ -1,7 +1,7 @@
 """What is done with copies: sure ones are merged, and the others kept together."""
 
 from dataclasses import replace
-from typing import Literal
+from typing import Literal, cast
 
 import numpy as np
 
@@ -22,8 +22,10 @@ from quantile_ensemble._warnings import warn_user
 
 # A guess about more than this share of the rows is worth a warning.
 _WARNING_SHARE = 0.1
-# So are rows this many times as heavy as their like, with this share of the weight.
-_HEAVY_FACTOR, _HEAVY_SHARE = 20, 0.25
+# If chance would repeat so many rows and none repeats, the rows were counted.
+_MIN_MISSING_REPEATS = 3
+# Past so many, each row stands for several.
+_MAX_OBSERVATIONS = 20_000
 
 
 def handle_duplicates(
@@ -69,25 +71,38 @@ def with_copies_linked(data: Data) -> Data:
     return replace(data, copy_labels=originals) if has_copies else data
 
 
-def warn_of_counted_rows(data: Data) -> None:
-    """Warn of a table of counts, in which one row stands for most of those like it.
+def are_counts(data: Data) -> bool:
+    """Tell whether the weights count observations, with one row for each X and y.
 
-    With that row held out, the others with its X point the wrong way.
+    Many rows then share their X, many share their y, and yet none shares both.
     """
-    if data.sample_weight is None or data.groups is not None:
-        return
-    cells, weight = first_equal(_comparable(data.X)), data.weight
-    n_others = np.bincount(cells)[cells] - 1
-    of_others = np.bincount(cells, weight)[cells] - weight
-    is_heavy = (n_others > 1) & (weight * n_others > _HEAVY_FACTOR * of_others)
-    if (share := weight[is_heavy].sum() / len(data)) > _HEAVY_SHARE:
-        warn_user(
-            f"{is_heavy.sum()} rows hold {share:.0%} of the weight, and each far "
-            "outweighs the other rows with the same X. Cross-validation cannot judge "
-            "the members on such a table, so the stack can be badly wrong. If the "
-            "weights count separate observations, pass a row for each, with "
-            "merge_duplicates=False. Or else use a single model."
-        )
+    if data.sample_weight is None or not np.ptp(data.sample_weight):
+        return False
+    cells = first_equal(_comparable(data.X))
+    if count_distinct(first_equal(np.c_[cells, data.y])) < (n_rows := len(data)):
+        return False
+    same_x, same_y = (_n_equal_pairs(values) for values in (cells, data.y))
+    by_chance = same_x * same_y / (n_rows * (n_rows - 1) / 2)
+    return by_chance >= min(_MIN_MISSING_REPEATS, n_rows / 10)
+
+
+def as_observations(data: Data) -> Data:
+    """Give a row for each count, so that a split parts them as it would observations.
+
+    With a whole row held out, the others with its X would point the wrong way.
+    """
+    weight = cast(FloatArray, data.sample_weight)
+    counts = weight / weight.min() if (weight % 1).any() else weight
+    unit = max(counts.sum() / max(_MAX_OBSERVATIONS, 2 * len(data)), 1)
+    pieces = np.ceil(counts / unit).astype(np.intp)
+    rows = np.random.default_rng(0).permutation(np.arange(len(data)).repeat(pieces))
+    each = (counts / pieces)[rows]
+    return data.reweighted(rows, each if np.ptp(each) else None)
+
+
+def _n_equal_pairs(values: np.ndarray) -> float:
+    counts = np.unique(values, return_counts=True)[1].astype(float)
+    return float(counts @ (counts - 1) / 2)
 
 
 def _comparable(table: TypedTable) -> FloatArray:

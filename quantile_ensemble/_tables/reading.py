@@ -5,11 +5,16 @@ from typing import Any, Literal
 
 import numpy as np
 
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._tables import arguments
 from quantile_ensemble._tables.cells import column_of, column_title
 from quantile_ensemble._tables.containers import check_table, densify
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.duplicates import handle_duplicates
+from quantile_ensemble._tables.duplicates import (
+    are_counts,
+    as_observations,
+    handle_duplicates,
+)
 from quantile_ensemble._tables.identifiers import are_plain_identifiers
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.kinds.text import Text
@@ -42,6 +47,7 @@ def read_data(
     *,
     reads_columns: bool = True,
     merge_duplicates: bool | Literal["auto"] = "auto",
+    splits_counts: bool = False,
     roles: ColumnRoles = NO_ROLES,
 ) -> Data:
     """Check the arguments of fit, choose the rows to learn from, and read them.
@@ -56,10 +62,11 @@ def read_data(
     name = getattr(y, "name", None)
     target, y = arguments.read_vector(y, "y", X.shape[0])
     is_empty = find_empty(X, y)
-    arguments.refuse_missing(~np.isfinite(y) & (~is_empty | is_empty.all()), "y")
+    is_empty &= not is_empty.all()
     notes = [f"{is_empty.sum()} empty rows were left out."] if is_empty.any() else []
     weight = arguments.check_weights(sample_weight, len(y), is_empty)
     kept = ~is_empty if weight is None else weight > 0
+    arguments.refuse_missing(~np.isfinite(y) & kept, "y")
 
     table = _select(TypedTable(Schema(None, ()), X), kept)
     if (total := find_total(table.raw, y[kept])) is not None:
@@ -86,7 +93,10 @@ def read_data(
         arguments.check_groups(groups, kept),
     )
 
-    if merge_duplicates:
+    if is_counted := splits_counts and are_counts(data):
+        data = as_observations(data)
+        notes.append("The weights were taken for counts of separate observations.")
+    elif merge_duplicates:
         data, is_original, done = handle_duplicates(data, merge_duplicates)
         kept[kept] = is_original
         notes += done
@@ -97,7 +107,9 @@ def read_data(
     data.X.schema = replace(
         data.X.schema, target=target, target_name=name, notes=tuple(notes)
     )
-    return roles.arrange(replace(data, kept=None if kept.all() else kept))
+    return roles.arrange(
+        replace(data, kept=None if kept.all() and not is_counted else kept)
+    )
 
 
 def _select(table: TypedTable, kept: np.ndarray) -> TypedTable:
@@ -116,7 +128,7 @@ def _forget_rare_categories(data: Data, warnings: list[str]) -> None:
         lost = codes[new_codes == len(known.categories)]
         is_lost = 2 * len(lost) > np.count_nonzero(~np.isnan(codes))
         if is_lost and not isinstance(reader, Text):
-            cells = [reader.categories[int(c)] for c in lost[:: len(lost) // 200 + 1]]
+            cells = [reader.categories[int(c)] for c in some_of(lost, 200)]
             _report_unused(table.schema.columns[position], cells, warnings)
         readers[position], codes[:] = known, new_codes
     table.schema = replace(table.schema, readers=tuple(readers))
@@ -153,9 +165,10 @@ def _expand_columns(data: Data) -> None:
 def read_more(X: TypedTable, y: Any, sample_weight: Any, groups: Any) -> Data:
     """Check rows of a stream. Their schema is settled, and none is merged."""
     arguments.check_pairing(X.source, y=y, sample_weight=sample_weight, groups=groups)
-    y = arguments.check_vector(y, "y", X.shape[0], X.schema.target)
+    y = arguments.read_vector(y, "y", X.shape[0], X.schema.target)[1]
     weight = arguments.check_weights(sample_weight, len(y))
     kept = np.ones(len(y), dtype=bool) if weight is None else weight > 0
+    arguments.refuse_missing(~np.isfinite(y) & kept, "y")
     return Data(
         _select(X, kept),
         y[kept],

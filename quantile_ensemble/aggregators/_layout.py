@@ -6,6 +6,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from quantile_ensemble._maths.levels import fill_levels
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble._warnings import warn_user
@@ -68,7 +69,7 @@ def find_layout(values: FloatArray, n_models: int | None, levels: FloatArray) ->
     width = Layout(n_models).width(n_columns, n_levels)
     if len(values) < _MIN_ROWS or n_levels == 1:
         return Layout(n_models)
-    values, max_models = values[:: len(values) // _MAX_ROWS + 1], n_columns // n_levels
+    values, max_models = some_of(values, _MAX_ROWS), n_columns // n_levels
 
     def rises(count: int, by_level: bool) -> FloatArray:
         blocks = _blocks(values[:, : count * n_levels], count, by_level)

@@ -20,6 +20,7 @@ from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate, median_index
 from quantile_ensemble._maths.recalibration import widened_levels
+from quantile_ensemble._maths.sampling import sample_rows
 from quantile_ensemble._preprocessing.outliers import (
     RobustScale,
     clip_extreme_forecasts,
@@ -351,10 +352,10 @@ def _logits_from_losses(
     power's, so models that are about equally good get equal weights. Before a training
     that ``is_brief``, it is simply the best.
     """
-    rows = slice(None, None, len(y) // _MAX_START_ROWS + 1)
+    rows, new_weight = sample_rows(_MAX_START_ROWS, len(y), weight)
 
     def loss(q: FloatArray) -> float:
-        return Forecasts(y[rows], q, levels, weight[rows]).loss() + 1e-300
+        return Forecasts(y[rows], q, levels, new_weight).loss() + 1e-300
 
     by_model = forecasts[rows].swapaxes(0, 1)
     logs = np.log([loss(q) for q in by_model])

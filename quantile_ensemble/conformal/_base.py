@@ -33,6 +33,7 @@ from quantile_ensemble._maths.levels import (
     interpolate,
 )
 from quantile_ensemble._maths.order_statistics import outer_rank, rows_needed
+from quantile_ensemble._maths.sampling import sample_rows
 from quantile_ensemble._postprocessing import Postprocessor, point_masses_of
 from quantile_ensemble._preprocessing.outliers import RobustScale
 from quantile_ensemble._tables.data import Data
@@ -54,6 +55,7 @@ from quantile_ensemble.conformal._strata import (
 from quantile_ensemble.conformal._wrapper import Wrapper
 from quantile_ensemble.distribution import QuantileDistribution
 
+_MAX_ROWS = 3000
 _MIN_LEVELS = np.array([0.45, 0.55])
 # Of the weight on one value. From this share up, all other values are rare events.
 _RARE_EVENTS_FROM = 0.9
@@ -185,7 +187,7 @@ class ConformalRegressor(Wrapper):
         levels = add_levels(held_out.levels, _MIN_LEVELS)
         levels = levels[outer_rank(levels, self.n_calibration_) > 0]
         if not self._is_rare_event_ and len(levels):
-            plain = _thinned(held_out).at(levels)
+            plain = held_out.thinned(_MAX_ROWS).at(levels)
             loss = plain._replace(q=postprocessor.apply(plain.q)).pinball().sum()
             corrected = self._calibrated(held_out, context, levels)
             if corrected and corrected.pinball().sum() < loss:
@@ -214,8 +216,9 @@ class ConformalRegressor(Wrapper):
         self, held_out: Forecasts, context: np.ndarray, levels: FloatArray
     ) -> Forecasts | None:
         """Return the bounds of some held-out rows, where they are finite."""
-        few = _thinned(held_out)
-        forecasts, context = [few.q] * len(self._models_), context[_few(len(context))]
+        rows, weight = sample_rows(_MAX_ROWS, len(context), held_out.weight)
+        few, context = held_out.take(rows)._replace(weight=weight), context[rows]
+        forecasts = [few.q] * len(self._models_)
         bounds = self._calibration_.bounds(forecasts, levels, context)
         is_finite = np.isfinite(bounds).all(axis=1)
         if not is_finite.any():
@@ -299,11 +302,3 @@ class ConformalRegressor(Wrapper):
             self._calibration_.bounds(forecasts, known, context), known, levels
         )
         return np.where(np.isfinite(bounds), bounds, line)
-
-
-def _few(n_rows: int) -> slice:
-    return slice(None, None, n_rows // 3000 + 1)
-
-
-def _thinned(rows: Forecasts) -> Forecasts:
-    return rows.take(_few(len(rows.y)))

@@ -15,6 +15,7 @@ from quantile_ensemble._maths.levels import (
     interpolate,
     nearest,
 )
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.data import Data
@@ -102,13 +103,13 @@ class Lessons(NamedTuple):
         weight = data.weight[origins]
         learned, exam = np.split(np.arange(len(origins)), [n_perturbed])
         if len(held_out):
-            held_out = rng.permutation(np.r_[held_out, n_real + exam])
+            held_out = some_of(np.r_[held_out, n_real + exam], _MAX_VALIDATION_ROWS)
         return cls(
             np.vstack([features, encoder.transform(perturbed)]),
             np.vstack([_ask(teacher, data.X), q]),
             np.r_[data.y, y],
             np.r_[data.weight, weight],
-            (np.r_[train, n_real + learned], held_out[:_MAX_VALIDATION_ROWS]),
+            (np.r_[train, n_real + learned], held_out),
             Exam(perturbed.take(exam), q[exam], weight[exam]),
         )
 

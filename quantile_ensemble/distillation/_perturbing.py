@@ -5,6 +5,7 @@ import numpy as np
 from scipy.sparse import issparse
 from sklearn.neighbors import NearestNeighbors
 
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._tables.containers import as_frame, densify
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows, Table
@@ -51,7 +52,7 @@ def _draw_neighbors(
     features: FloatArray, rows: Rows, pool: Rows, rng: np.random.Generator
 ) -> Rows:
     """Draw one of the nearest other rows for each of some rows, twice."""
-    pool = rng.permutation(pool)[:_MAX_DONORS]
+    pool = some_of(pool, _MAX_DONORS)
     search = NearestNeighbors(n_neighbors=min(_N_NEIGHBORS + 1, len(pool)))
     distinct, position = np.unique(rows, return_inverse=True)
     near = search.fit(features[pool]).kneighbors(features[distinct])[1]

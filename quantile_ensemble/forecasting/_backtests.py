@@ -5,6 +5,7 @@ from typing import NamedTuple, Self, cast
 import numpy as np
 from scipy import ndimage
 
+from quantile_ensemble._maths.sampling import has_few_values, sample_rows
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale
 from quantile_ensemble._tables.data import Data
@@ -56,7 +57,7 @@ class Series(NamedTuple):
         kept = [i for i, o in enumerate(encoder.outputs()) if o.column != clock.column]
         features = encoded[:, kept]
         # A kink at the median stands for whatever is not linear.
-        is_measure = [len(np.unique(column[:1000])) > 30 for column in features.T]
+        is_measure = [not has_few_values(column, 30) for column in features.T]
         features = np.c_[features, np.abs(features[:, is_measure])]
         features -= features.mean(axis=0)
         is_positive = bool(data.y.min() > 0)
@@ -79,12 +80,12 @@ class Series(NamedTuple):
 
     def sample(self, n_rows: int) -> Self:
         """Select at most so many rows."""
-        rows = np.sort(np.random.default_rng(0).permutation(len(self.y))[:n_rows])
+        rows, weight = sample_rows(n_rows, len(self.y), self.weight)
         return self._replace(
             features=self.features[rows],
             times=self.times[rows],
             y=self.y[rows],
-            weight=self.weight[rows],
+            weight=cast(FloatArray, weight) * len(rows) / len(self.y),
         )
 
     def fit(self, n_past: int, n_later: int = 0) -> tuple[Levels, FloatArray]:

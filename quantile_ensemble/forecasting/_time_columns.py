@@ -15,7 +15,6 @@ from quantile_ensemble._tables.containers import (
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import ColumnKind
 from quantile_ensemble._tables.kinds.categories import Categories
-from quantile_ensemble._tables.kinds.dates import Dates
 from quantile_ensemble._tables.kinds.numbers import Numbers, guess_numbers
 from quantile_ensemble._tables.kinds.periods import Periods
 from quantile_ensemble._tables.kinds.zones import LocalDates
@@ -100,8 +99,10 @@ def _add_clock(table: TypedTable, time: Any, warnings: list[str]) -> None:
             readers[column], table.values[:, column] = _read_in_order(
                 table, column, column != columns[0], warnings
             )
-        if reader := _for_the_calendar(readers[column], cells := _cells(table, column)):
-            readers[column], table.values[:, column] = reader, reader.read(cells, [])
+        reader = readers[column]
+        if isinstance(reader, Numbers) and unix_unit(np.array([float(reader.origin)])):
+            readers[column] = replace(reader, origin=0)  # The calendar needs the date.
+            table.values[:, column] = readers[column].read(_cells(table, column), [])
     table.schema = replace(table.schema, readers=tuple(readers))
     refuse_missing_times(table.values, columns, names)
     clock = Clock.guess(table.values, {c: readers[c].kind for c in columns})
@@ -168,22 +169,13 @@ def _cells(table: TypedTable, column: int) -> Cells:
     return replace(cells, name=name, title=column_title(name), is_categorical=False)
 
 
-def _for_the_calendar(reader: ColumnKind, cells: Cells) -> ColumnKind | None:
-    """Return a better reader, if this one loses the local hour or the date."""
-    if isinstance(reader, Dates) and reader.has_date:
-        return LocalDates.around(reader, cells)
-    if isinstance(reader, Numbers) and unix_unit(np.array([float(reader.origin)])):
-        return replace(reader, origin=0)
-    return None
-
-
 def _read_in_order(
     table: TypedTable, column: int, is_finer: bool, warnings: list[str]
 ) -> tuple[ColumnKind, FloatArray]:
     """Read again what was taken for categories, which have no order."""
     cells = _cells(table, column)
     reasons: list[str] = []
-    for guess in [Dates.guess, *[Periods.guess] * is_finer, guess_numbers]:
+    for guess in [LocalDates.guess, *[Periods.guess] * is_finer, guess_numbers]:
         if reading := guess(cells, reasons):
             warnings += reasons
             return reading

@@ -11,6 +11,7 @@ from scipy.special import ndtri, stdtrit
 
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import empirical_quantiles, interpolate, nearest
+from quantile_ensemble._maths.sampling import sample_rows
 from quantile_ensemble._typing import FloatArray
 
 _N_BINS = 10
@@ -61,8 +62,8 @@ class Widening:
 
     def calibrated(self, seen: Forecasts, distances: FloatArray) -> Self:
         """Return a copy with the scale that suits some forward forecasts best."""
-        rows = np.random.default_rng(0).permutation(len(seen.y))[:_MAX_ROWS]
-        few = seen.take(rows)
+        rows, weight = sample_rows(_MAX_ROWS, len(seen.y), seen.weight)
+        few = seen.take(rows)._replace(weight=weight)
         centre, spread = self._parts(few.q, few.levels, distances[rows], ndtri)
 
         def loss(scale: float) -> float:

@@ -252,12 +252,14 @@ def _by_distance(
     """Return each bin's mean distance, loss and coverage."""
     distinct, ranks = np.unique(distances, return_inverse=True)
     bins = ranks * _MAX_BINS // len(distinct)
-    is_covered = given.at(interval_levels(coverage)).is_covered()
     totals = np.array(
         [
             np.bincount(bins, given.weights * values)
-            for values in (1, distances, given.row_losses(), is_covered)
+            for values in (1, distances, given.row_losses())
         ]
     )
-    totals = totals[:, totals[0] > 0]
-    return totals[1:] / totals[0]
+    covered, is_used = (
+        given.at(interval_levels(coverage)).coverage_by(bins),
+        totals[0] > 0,
+    )
+    return np.vstack([totals[1:, is_used] / totals[0, is_used], covered[is_used]])

@@ -10,7 +10,8 @@ from quantile_ensemble._estimator.forecast_checks import check_forecasts, check_
 from quantile_ensemble._estimator.parameters import Count, check_value
 from quantile_ensemble._interop.predicting import fitted_levels, predict_quantiles
 from quantile_ensemble._maths.levels import interval_levels
-from quantile_ensemble._tables.arguments import check_pairing
+from quantile_ensemble._maths.sampling import effective_counts
+from quantile_ensemble._tables.arguments import check_pairing, check_weights
 from quantile_ensemble._tables.kinds.categories import MISSING_CATEGORY
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
 from quantile_ensemble.inspection._reaching import strata_of
@@ -146,9 +147,10 @@ class CoverageDisplay:
     bins : list of str
         The label of each bin. Missing values have a bin of their own.
     observed : ndarray of shape (n_bins,)
-        The coverage in each bin.
+        The coverage in each bin. Outcomes that equal an end of the interval count as
+        inside it as far as its level asks, as in the leaderboard.
     counts : ndarray of shape (n_bins,)
-        The rows in each bin.
+        The rows in each bin: the effective number, if they are weighted.
     coverage : float
         The nominal coverage.
     feature_name, name : str
@@ -190,6 +192,7 @@ class CoverageDisplay:
         coverage: float = 0.8,
         n_bins: int = 5,
         name: str = "observed",
+        sample_weight: Any = None,
         ax: Any = None,
     ) -> Self:
         """Draw a fitted model's coverage.
@@ -201,9 +204,10 @@ class CoverageDisplay:
             A column of X, or other values to bin by. None means the ``strata`` of a
             conformal wrapper.
         %(binning)s
+        %(sample_weight)s
         %(ax)s
         """
-        check_pairing(X, y=y, feature=feature)
+        check_pairing(X, y=y, feature=feature, sample_weight=sample_weight)
         values, label = find_feature(X, feature)
         if feature is None:
             values, label = strata_of(estimator, X), "stratum"
@@ -216,6 +220,7 @@ class CoverageDisplay:
             coverage=coverage,
             n_bins=n_bins,
             name=name,
+            sample_weight=sample_weight,
             ax=ax,
         )
 
@@ -232,6 +237,7 @@ class CoverageDisplay:
         coverage: float = 0.8,
         n_bins: int = 5,
         name: str = "observed",
+        sample_weight: Any = None,
         ax: Any = None,
     ) -> Self:
         """Draw the coverage of predicted quantiles, or of an interval's two columns.
@@ -244,13 +250,19 @@ class CoverageDisplay:
         feature_name : str, default=None
             The label of the horizontal axis.
         %(binning)s
+        %(sample_weight)s
         %(ax)s
         """
         check_value("n_bins", n_bins, Count)
-        is_covered = check_interval(y, q, quantiles, coverage).is_covered()
-        codes, bins = _bin(read_feature(feature, len(is_covered)), n_bins)
-        counts = np.bincount(codes)
-        observed = np.bincount(codes, is_covered) / counts
+        values = read_feature(feature, len(q))
+        if (weight := check_weights(sample_weight, len(q))) is not None:
+            values = values[weight > 0]
+        given = check_interval(y, q, quantiles, coverage, weight)
+        codes, bins = _bin(values, n_bins)
+        counts, observed = (
+            effective_counts(codes, given.weights).round().astype(np.intp),
+            given.coverage_by(codes),
+        )
         return cls(
             bins, observed, counts, coverage, feature_name or "feature", name
         ).plot(ax)

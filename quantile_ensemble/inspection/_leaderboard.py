@@ -10,6 +10,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble import metrics
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._estimator.forecast_checks import check_interval
 from quantile_ensemble._interop.predicting import (
     finite_quantiles,
     fitted_levels,
@@ -66,8 +67,10 @@ def leaderboard(
 
         Out of fold there is no "wis", but there are "pinball_se", the standard error
         of the difference from the stack's loss, and "coverage_se". A difference of
-        under two standard errors may be chance. An outcome that ties with an end of
-        the interval counts as inside or outside, whichever is nearer the claim.
+        under two standard errors may be chance.
+
+        Outcomes that equal an end of the interval count as inside it as far as its
+        level asks, so the true quantiles of counts have the nominal coverage.
 
     Examples
     --------
@@ -99,7 +102,9 @@ def leaderboard(
             "wis": metrics.weighted_interval_score(y, q, levels, **weights)
             if has_pairs
             else np.nan,
-            "coverage": metrics.coverage(y, interval, **weights),
+            "coverage": check_interval(
+                y, interval, None, coverage, sample_weight
+            ).coverage(),
             "length": metrics.interval_length(y, interval, **weights),
         }
 

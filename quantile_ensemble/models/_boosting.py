@@ -37,6 +37,7 @@ from quantile_ensemble.models._base import StandardForecasts, StandardizedRegres
 from quantile_ensemble.models._spread import Spread
 
 _N_ANCHORS = 9
+_ROWS_BEYOND = 10
 _PATIENCE = 15
 # Under a deadline: the mean's share of the time, and the fewest trees that it gets.
 _MEAN_SHARE, _MIN_TREES = 0.8, 10
@@ -100,6 +101,8 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     reg_lambda: NonNegative = 0.0
     n_jobs: Jobs = None
 
+    _spans_gaps_ = False  # Nor do the models that earlier versions saved.
+
     def _make_encoder(self) -> TableEncoder:
         return TableEncoder(for_trees=True)
 
@@ -134,7 +137,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         shapes = self._fit_residuals(residuals, folds, settings)
         rows = request.wanted_rows(len(data))
         q = mean[rows, None] + spread[rows, None] * np.sort(shapes[rows])
-        q = interpolate(q, self._anchors_, self.quantiles_)
+        q = self._between_anchors(q, self.quantiles_)
         return StandardForecasts(rows, q, self.quantiles_)
 
     def _fit_per_level(self, data: Data, settings: dict[str, Any]) -> None:
@@ -194,10 +197,10 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         """Boost each anchor on each half of the folds, and forecast the other half."""
         X, y, weight = residuals.X, residuals.y, residuals.weight
         self._anchors_ = subsample_levels(self.quantiles_, _N_ANCHORS)
+        self._spans_gaps_ = len(self._anchors_) < len(self.quantiles_)
         self._offsets_ = empirical_quantiles(y, self._anchors_, weight)
         settings = settings | {
             "num_leaves": 8,
-            "min_data_in_leaf": 20,
             "max_bin": 63,
             "learning_rate": min(1.5 * self.learning_rate, 1),
             "num_iterations": min(settings["num_iterations"], 20),
@@ -211,7 +214,10 @@ class LGBMQuantileRegressor(StandardizedRegressor):
                 for part in parts:
                     part.set_init_score(np.full(part.num_data(), offset))
                 booster = lgb.train(
-                    settings | _pinball(level) | _one_tree_if_late(),
+                    settings
+                    | _pinball(level)
+                    | _leaf_size(level, len(y))
+                    | _one_tree_if_late(),
                     parts[train],
                     valid_sets=[parts[other]],
                     callbacks=[lgb.early_stopping(4, verbose=False), stop_if_cancelled],
@@ -233,7 +239,11 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         shifts = self._evaluate(self._quantile_boosters_, features)
         shifts = shifts.reshape(len(mean), -1, len(self._anchors_)).mean(axis=1)
         q = mean[:, None] + spread[:, None] * np.sort(self._offsets_ + shifts)
-        return interpolate(q, self._anchors_, levels)
+        return self._between_anchors(q, levels)
+
+    def _between_anchors(self, q: FloatArray, levels: FloatArray) -> FloatArray:
+        fill = self._target_.interpolate if self._spans_gaps_ else interpolate
+        return fill(q, self._anchors_, levels)
 
     def _evaluate(
         self, boosters: list[lgb.Booster], features: FloatArray
@@ -279,6 +289,12 @@ class LGBMQuantileRegressor(StandardizedRegressor):
 
 def _pinball(level: float) -> dict[str, Any]:
     return {"objective": "quantile", "alpha": level}
+
+
+def _leaf_size(level: float, n_rows: int) -> dict[str, Any]:
+    """Keep some rows beyond the level in each leaf, or its quantile falls short."""
+    needed = _ROWS_BEYOND / min(level, 1 - level)
+    return {"min_data_in_leaf": int(max(min(needed, n_rows / 8), 2 * _ROWS_BEYOND))}
 
 
 def _keep_to_deadline(state: lgb.callback.CallbackEnv) -> None:

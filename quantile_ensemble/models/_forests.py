@@ -45,6 +45,7 @@ from quantile_ensemble.models._packing import pack_forest, unpack_forest
 # Out-of-fold forecasts come from forests of this share of the trees.
 _FOLD_SHARE = 0.3
 _MAX_DRAFT_TREES = 15
+_MAX_TRIAL_ROWS = 3000
 _MIN_TREES = 4  # However short the time is.
 _MIN_ROWS_FOR_TAILS = 200
 _MIN_COVERAGE = 0.75  # Of a trial forest's 80% interval.
@@ -277,7 +278,7 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
         if len(data) < 50:
             return smallest
         split = holdouts(0.25, 1, data, rng)[0]
-        train, test = (data.take(rng.permutation(rows)[:3000]) for rows in split)
+        train, test = (data.take(rows).thinned(_MAX_TRIAL_ROWS) for rows in split)
         trial = unfitted_copy(self)
         set_known_params(
             trial,
@@ -295,8 +296,7 @@ class ExtraTreesQuantileRegressor(ForestQuantileRegressor):
             q = trial.predict_quantiles(X)
             seen = Forecasts(test.y, q, trial.quantiles_, test.sample_weight)
             # Small leaves can have the least loss, and yet cover far too little.
-            coverage = float(seen.mean(seen.is_covered()))
-            return min(coverage, _MIN_COVERAGE - 2 * noise), -seen.loss()
+            return min(seen.coverage(), _MIN_COVERAGE - 2 * noise), -seen.loss()
 
         best = max([smallest, 3, 10, 30], key=score)
         return max(best, math.ceil(len(data) / 50_000))

@@ -8,6 +8,7 @@ from sklearn.utils.extmath import randomized_svd
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, TwoOrMore, resolve_auto
 from quantile_ensemble._estimator.traits import Traits
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._preprocessing.embedding import LogColumns
 from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._random import draw_seed
@@ -86,7 +87,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         features = features.map(self._expand)
         self._centre_, self._axes_ = features.whole.mean(axis=0), None
         if features.whole.shape[1] > _MAX_COLUMNS:
-            few = rng.permutation(features.whole[:: len(y) // 5000 + 1]) - self._centre_
+            few = some_of(features.whole, 5000) - self._centre_
             size = min(_N_COMPONENTS, len(few))
             self._axes_ = randomized_svd(few, size, random_state=draw_seed(rng))[2].T
         features = features.map(self._rows)
@@ -123,7 +124,8 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         rng: np.random.Generator,
     ) -> ExactPosterior | NeighbourPosterior:
         n_rows = resolve_auto(self, max_kernel_rows=1000).max_kernel_rows
-        chosen = rng.permutation(np.flatnonzero(kernel_weight))[:n_rows]
+        # Not by weight, which here is the precision of a row, and not its share.
+        chosen = rng.permutation(some_of(np.flatnonzero(kernel_weight), n_rows))
         blocks = np.array_split(chosen, -(-len(chosen) // _BLOCK_ROWS))
         kernel = learn_kernel(
             [(rows[b], y[b], kernel_weight[b]) for b in blocks], self.max_steps

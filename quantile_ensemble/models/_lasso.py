@@ -1,11 +1,13 @@
 """A linear model, for wide tables and sparse signals."""
 
 from dataclasses import dataclass
+from typing import cast
 
 import numpy as np
 from sklearn.linear_model import enet_path
 
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
+from quantile_ensemble._maths.sampling import sample_rows
 from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.outliers import leverage_weights
 from quantile_ensemble._tables.data import Data
@@ -58,8 +60,8 @@ class LassoQuantileRegressor(LocationScaleRegressor):
         n_rows = max(_MAX_CELLS // features.whole.shape[1], 2000)
 
         def start_path(table: FloatArray, rows: Rows) -> _Path:
-            rows = np.sort(rng.permutation(rows)[:n_rows])
-            return _Path(table[rows], y[rows], weight[rows])
+            rows, new_weight = sample_rows(n_rows, rows, weight)
+            return _Path(table[rows], y[rows], cast(FloatArray, new_weight))
 
         paths, held_out = [start_path(features.whole, np.arange(len(y)))], []
         for train, test in folds:

@@ -22,6 +22,7 @@ from quantile_ensemble._maths.levels import (
     is_among,
     subsample_levels,
 )
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._preprocessing.embedding import Embedding
 from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.target import Targets
@@ -89,8 +90,8 @@ def _automatic_settings(
 
 
 def _with_few_test_rows(splits: list[Split]) -> list[Split]:
-    step = sum(len(test) for _, test in splits) // _VALIDATION_ROWS + 1
-    return [(train, test[::step]) for train, test in splits]
+    size = _VALIDATION_ROWS // len(splits)
+    return [(train, some_of(test, size)) for train, test in splits]
 
 
 @dataclass(eq=False, repr=False, kw_only=True)

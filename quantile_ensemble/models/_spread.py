@@ -5,6 +5,7 @@ from typing import TypeAlias
 import numpy as np
 from scipy.optimize import minimize
 
+from quantile_ensemble._maths.sampling import sample_rows
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows, Split
 
@@ -31,8 +32,9 @@ class Spread:
         design = self._design(inputs)
 
         def fit(rows: Rows, width: int) -> FloatArray:
-            rows = rows[:: len(rows) // _MAX_ROWS + 1]
-            beta = _gamma_regression(design[rows, :width], sizes[rows], weight[rows])
+            rows, share = sample_rows(_MAX_ROWS, rows, data.sample_weight)
+            share = np.ones(len(rows)) if share is None else share / share.mean()
+            beta = _gamma_regression(design[rows, :width], sizes[rows], share)
             return np.pad(beta, (0, design.shape[1] - width))
 
         # The folds choose among a constant, a function of the forecast, and one of all.

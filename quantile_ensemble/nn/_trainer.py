@@ -13,6 +13,7 @@ from torch import nn
 
 from quantile_ensemble._estimator.parameters import resolve_auto
 from quantile_ensemble._estimator.request import FitRequest
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import Estimator, FloatArray, Split
@@ -162,7 +163,7 @@ class Trainer:
         max_steps = self.settings.max_steps
         users = copy_for_fit(self.settings.callbacks, self.owner)
         probe = valid or RowsOfCopies(
-            [rows[:_MAX_PROBE_ROWS] for rows in train.rows], train.targets
+            [some_of(rows, _MAX_PROBE_ROWS) for rows in train.rows], train.targets
         )
         first = [
             _callbacks.StopIfCancelled(),

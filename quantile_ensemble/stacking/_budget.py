@@ -18,6 +18,7 @@ from quantile_ensemble._interop.member import Member
 from quantile_ensemble._interop.parts import configure
 from quantile_ensemble._interop.wrappers import innermost
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import Estimator, FloatArray, Rows
 from quantile_ensemble._warnings import warn_user
@@ -48,9 +49,11 @@ _MIN_FORECAST_SHARE, _MAX_LOSS_RATIO = 0.5, 1.25
 class Budget:
     """No limit. Even as a member of a stack that has one, this only gets fewer rows."""
 
-    def most_forecasts(self, max_oof_rows: int | None) -> int | None:
-        """Return how many out-of-fold rows the aggregator may get."""
-        return max_oof_rows
+    def samples(
+        self, plan: Plan, data: Data, max_oof_rows: int | None, rng: np.random.Generator
+    ) -> Samples:
+        """Return how the rows of a plan are drawn, where not all can be used."""
+        return Samples.of(plan, data, max_oof_rows, rng)
 
     @deadline.until(math.inf)
     def fit_members(
@@ -83,11 +86,14 @@ class TimeLimit(Budget):
         self.seconds, self.started = seconds, started
         self.notes: dict[str, str] = {}
 
-    def most_forecasts(self, max_oof_rows: int | None) -> int:
-        """Return how many out-of-fold rows the aggregator can get through."""
+    def samples(
+        self, plan: Plan, data: Data, max_oof_rows: int | None, rng: np.random.Generator
+    ) -> Samples:
+        """Return samples of as many forecasts as the aggregator can get through."""
         self.max_oof_rows = max_oof_rows
         affordable = max(_FORECASTS_PER_SECOND * self.seconds, FIRST_ROWS)
-        return int(min(affordable, max_oof_rows or math.inf))
+        most = int(min(affordable, max_oof_rows or math.inf))
+        return Samples.of(plan, data, most, rng).with_rare_segments(data)
 
     def fit_members(
         self,
@@ -164,7 +170,6 @@ class TimeLimit(Budget):
                 found[member] = _Attempt(fits[0], len(data))
         missing = [member for member in members if member not in found]
         claims = self._claims(missing, runner.n_jobs, is_empty=not found)
-        sample = sample.with_extras(data)
         tasks = [(each, data, sample, runner, claim) for each, claim in claims.items()]
         done = runner.run_tasks(_fit_member, tasks, missing)
         for member, attempt in zip(claims, done, strict=True):

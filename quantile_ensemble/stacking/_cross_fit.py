@@ -10,7 +10,6 @@ from quantile_ensemble._interop.member import Member
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._splits import Plan, draw_folds
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.duplicates import warn_of_counted_rows
 from quantile_ensemble._typing import Estimator
 from quantile_ensemble.aggregators._forecasts import HeldOutForecasts
 from quantile_ensemble.stacking._budget import Budget
@@ -26,7 +25,6 @@ class Shuffled(NamedTuple):
 
     def plan(self, data: Data, rng: np.random.Generator) -> Plan:
         """Plan a fit without each fold, and one on all rows."""
-        warn_of_counted_rows(data)
         return Plan(np.arange(len(data)), draw_folds(self.cv, data, rng))
 
     def member(self, name: str, model: Estimator) -> Member:

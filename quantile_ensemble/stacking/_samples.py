@@ -1,21 +1,20 @@
 """The samples of a plan's rows: for the aggregator, and for a member short of time."""
 
 from dataclasses import replace
-from typing import NamedTuple, Self
+from typing import NamedTuple, Self, cast
 
 import numpy as np
 
-from quantile_ensemble._maths.sampling import draw_rows
+from quantile_ensemble._maths.sampling import sample_rows, some_of
+from quantile_ensemble._random import draw_seed
 from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.kinds.categories import Categories
+from quantile_ensemble._tables.segments import segment_columns
 from quantile_ensemble._typing import FloatArray, Rows
 
 _MIN_TRAINING_ROWS = 5
-# A sample grows by up to this share, with the same number of rows of each category.
-_EXTRA_SHARE = 0.5
-_MAX_VALUES = 20  # A column of numbers with no more than these counts as categories.
-_MAX_CELLS = 10_000_000
+# About this share of a sample is spread evenly over the segments.
+_EVEN_SHARE = 0.5
 
 
 class Samples(NamedTuple):
@@ -24,9 +23,10 @@ class Samples(NamedTuple):
     plan: Plan
     predictable: Rows  # The rows that some fold predicts.
     most_forecasts: int
-    places: FloatArray  # A uniform number for each row of the data.
+    seed: int
     weight: FloatArray | None
-    extras: Rows  # Rows that a member must not miss, the most needed first.
+    # How many times more often each row is drawn, because its segment is rare.
+    rarity: FloatArray | None = None
 
     @classmethod
     def of(
@@ -36,19 +36,20 @@ class Samples(NamedTuple):
         most_forecasts: int | None,
         rng: np.random.Generator,
     ) -> Self:
-        """Draw the order in which the rows are taken."""
-        places = 1 - np.random.default_rng(0).random(len(data))
-        order = rng.permutation(rows := plan.predicted)
-        places[order] = np.arange(1, len(order) + 1) / len(order)
-        n_forecasts = min(len(order), most_forecasts or len(order))
-        return cls(plan, rows, n_forecasts, places, data.sample_weight, np.arange(0))
+        """Draw the seed of the order in which the rows are taken."""
+        rows = plan.predicted
+        n_forecasts = min(len(rows), most_forecasts or len(rows))
+        return cls(plan, rows, n_forecasts, draw_seed(rng), data.sample_weight)
 
-    def with_extras(self, data: Data) -> Self:
-        """Make sure of some training rows in each fold, and in each category."""
-        rng = np.random.default_rng(0)
-        trains = [rng.choice(train, _MIN_TRAINING_ROWS) for train, _ in self.plan.folds]
-        rows = rng.permutation(self.plan.rows)[: _MAX_CELLS // data.X.shape[1]]
-        return self._replace(extras=np.r_[*trains, _rare_rows_first(data, rows)])
+    def with_rare_segments(self, data: Data) -> Self:
+        """Make sure that even a small sample has some rows of each category."""
+        smallest, n_segments = np.full(len(data), len(data)), 0
+        for column in segment_columns(data.X):
+            codes = np.unique(data.X.values[:, column], return_inverse=True)[1]
+            smallest = np.minimum(smallest, np.bincount(codes)[codes])
+            n_segments += int(codes.max()) + 1
+        rarity = np.maximum(_EVEN_SHARE * len(data) / (n_segments or 1) / smallest, 1)
+        return self._replace(rarity=rarity) if np.ptp(rarity) else self
 
     def predicted(self, n_rows: int | None = None) -> tuple[Rows, FloatArray | None]:
         """Return the rows that a sample of some size forecasts, and their weights."""
@@ -64,35 +65,21 @@ class Samples(NamedTuple):
     def for_member(self, data: Data, n_rows: int) -> tuple[Data, Plan]:
         """Return the data and the plan for a fit on about so many rows."""
         drawn, new_weight = self._draw(self.plan.rows, n_rows)
-        extras = self.extras[: int(_EXTRA_SHARE * n_rows)]
-        is_kept = np.zeros(len(data), bool)
-        is_kept[drawn] = is_kept[extras] = True
-        plan = self.plan.within(np.flatnonzero(is_kept), self.predicted(n_rows)[0])
+        few = [some_of(train, _MIN_TRAINING_ROWS) for train, _ in self.plan.folds]
+        plan = self.plan.within(
+            np.unique(np.r_[drawn, *few]), self.predicted(n_rows)[0]
+        )
         if self.weight is None:  # Rows that were chosen by X alone bias no quantile.
             return data, plan
         weight = self.weight.copy()
-        weight[drawn], weight[extras] = new_weight, self.weight[extras]
+        weight[drawn] = new_weight
+        if self.rarity is not None and len(drawn) < len(self.plan.rows):
+            weight[drawn] *= self.rarity[drawn]
         return replace(data, sample_weight=weight), plan
 
     def _draw(self, rows: Rows, n_rows: int) -> tuple[Rows, FloatArray | None]:
-        weight = None if self.weight is None else self.weight[rows]
-        drawn, weight = draw_rows(self.places[rows], weight, n_rows)
-        return rows[drawn], weight
-
-
-def _rare_rows_first(data: Data, rows: Rows) -> Rows:
-    """Put each category's first row first, then each one's second, and so on."""
-    ranks = np.full(len(rows), len(rows))
-    for column, reader in zip(
-        data.X.values[rows].T, data.X.schema.readers, strict=True
-    ):
-        if (
-            isinstance(reader, Categories)
-            or len(np.unique(column[:1000])) <= _MAX_VALUES
-        ):
-            order = column.argsort(kind="stable")
-            ordered = column[order]
-            within = np.arange(len(rows)) - ordered.searchsorted(ordered)
-            ranks[order] = np.minimum(ranks[order], within)
-    order = ranks.argsort(kind="stable")
-    return rows[order[ranks[order] < len(rows)]]
+        if self.rarity is None or n_rows >= len(rows):
+            return sample_rows(n_rows, rows, self.weight, self.seed)
+        priority = self.rarity * (1 if self.weight is None else self.weight)
+        drawn, weight = sample_rows(n_rows, rows, priority, self.seed)
+        return drawn, cast(FloatArray, weight) / self.rarity[drawn]

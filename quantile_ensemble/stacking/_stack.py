@@ -52,7 +52,6 @@ from quantile_ensemble.stacking._presets import (
     preset_aggregator,
     preset_members,
 )
-from quantile_ensemble.stacking._samples import Samples
 
 
 @with_shared_parameters
@@ -191,8 +190,7 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
             )
             for name, model in models.items()
         ]
-        most_forecasts = budget.most_forecasts(self.max_oof_rows)
-        samples = [Samples.of(plan, data, most_forecasts, rng) for plan in plans]
+        samples = [budget.samples(plan, data, self.max_oof_rows, rng) for plan in plans]
         cache = Cache.open(self.memory)
         runner = Runner(
             self._levels_to_fit(), request, self.n_jobs, self.verbose, cache

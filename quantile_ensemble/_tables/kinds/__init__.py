@@ -3,13 +3,13 @@
 from quantile_ensemble._tables.cells import Cells
 from quantile_ensemble._tables.kinds.base import ColumnKind, Empty
 from quantile_ensemble._tables.kinds.categories import Categories
-from quantile_ensemble._tables.kinds.dates import Dates
 from quantile_ensemble._tables.kinds.numbers import Numbers
 from quantile_ensemble._tables.kinds.vectors import Vectors
+from quantile_ensemble._tables.kinds.zones import LocalDates
 from quantile_ensemble._typing import FloatArray
 
 # The first kind that recognizes a column gets it. What none recognizes is categorical.
-KINDS: list[type[ColumnKind]] = [Vectors, Empty, Dates, Numbers]
+KINDS: list[type[ColumnKind]] = [Vectors, Empty, LocalDates, Numbers]
 
 
 def guess_column(cells: Cells, warnings: list[str]) -> tuple[ColumnKind, FloatArray]:

@@ -7,6 +7,7 @@ from typing import Self, cast
 
 import numpy as np
 
+from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._tables.cells import MARKERS, Cells
 from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
 from quantile_ensemble._tables.kinds.categories import Categories
@@ -128,7 +129,7 @@ def _are_texts(cells: Cells) -> bool:
     present = [i for i, text in enumerate(cells.texts) if text not in MARKERS]
     if len({cells.texts[i] for i in present}) < _MIN_TEXTS:
         return False
-    few = present[:: len(present) // 200 + 1]
+    few = some_of(present, 200).tolist()
     phrases = [_words(cells.distinct.spellings[i][:1000]) for i in few]
     if len(set(phrases) - {()}) < 2:  # As in "Sales order number 17".
         return False

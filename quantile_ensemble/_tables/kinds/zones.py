@@ -3,7 +3,7 @@
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from datetime import datetime
-from typing import Self
+from typing import Any, Self
 from zoneinfo import ZoneInfo, ZoneInfoNotFoundError
 
 import numpy as np
@@ -19,17 +19,22 @@ _QUARTER_HOUR = 900  # No clock is changed in between.
 
 @dataclass(frozen=True)
 class LocalDates(Dates):
-    """Weekdays and hours follow the local clock, which daylight saving moves.
-
-    Unless ``time=`` names such a column, it is read in UTC.
-    """
+    """Weekdays and hours follow the local clock, which daylight saving moves."""
 
     zone: str | None = None
     # The least, the usual and the greatest offset from UTC, if no zone is named.
     offsets: tuple[float, ...] = (0.0, 0.0, 0.0)
 
     @classmethod
-    def around(cls, dates: Dates, cells: Cells) -> Self | None:
+    def guess(cls, cells: Cells, warnings: list[str]) -> tuple[Any, FloatArray] | None:
+        """Recognize dates or times. Those with no zone but UTC get the plain reader."""
+        found = Dates.guess(cells, warnings)
+        if found and found[0].has_date and (self := cls._around(found[0], cells)):
+            return self, self.read(cells, [])
+        return found
+
+    @classmethod
+    def _around(cls, dates: Dates, cells: Cells) -> Self | None:
         """Return a column's local reader, if its cells are not in UTC."""
         self = cls(**vars(dates))
         if cells.zone not in (None, "UTC"):
