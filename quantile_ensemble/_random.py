@@ -20,3 +20,8 @@ def draw_seed(rng: np.random.Generator) -> int:
 def generator_for(name: str, seed: int) -> np.random.Generator:
     """Return a named part's generator, which does not depend on the other parts."""
     return np.random.default_rng([seed, *name.encode()])
+
+
+def fixed_generator(seed: int = 0) -> np.random.Generator:
+    """Return the same draws in every call, and none that a user's data came from."""
+    return generator_for("fixed", seed)

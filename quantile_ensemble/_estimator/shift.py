@@ -239,7 +239,10 @@ def _message(schema: Schema, shares: FloatArray) -> str:
     if (n_more := len(columns) - _MAX_NAMED_COLUMNS) > 0:
         findings.append(f"{n_more} more of the columns shifted too.")
     problem = "X is unlike the training rows, so intervals may cover far too little."
-    return " ".join([problem, *findings, *advice.values()])
+    message = " ".join([problem, *findings, *advice.values()])
+    if schema.layout:
+        return message.replace("StackingQuantileRegressor", "ForecastCombiner")
+    return message
 
 
 def _finding(schema: Schema, position: int, test: int) -> tuple[str, str]:

@@ -11,6 +11,7 @@ import numpy as np
 from quantile_ensemble._labelled.names import (
     POINT_NAMES,
     as_level,
+    has_nixtla_keys,
     plain_name,
     read_label,
 )
@@ -28,8 +29,9 @@ def stack_forecasts(
     """Join several models' forecasts into the table that a combiner takes.
 
     Tables are matched row by row on the key columns that they share, such as an id and
-    a date, or else on their index. A row that a model lacks becomes NaN. Arrays, and
-    frames with neither, are matched by position.
+    a date, or else on their index. Arrays, and frames with neither, are matched by
+    position. The longest table must have all the rows, and those that another lacks
+    become NaN.
 
     Parameters
     ----------
@@ -103,7 +105,7 @@ class _Part:
                 f"The table of {name!r} has several columns for one level. Pass the "
                 "forecasts of one variable."
             )
-        if not found and not any(map(read_label, columns)):
+        if not (found or has_nixtla_keys(columns) or any(map(read_label, columns))):
             raise ValueError(
                 f"No column of the table of {name!r} is a level such as 0.1, or is "
                 f"called 'predictions' or 'mean': it has {list(columns)[:10]}. Rename "
@@ -114,6 +116,8 @@ class _Part:
             for level, c in sorted(found)
         }
         taken = {*points, *dict(found).values()}
+        if "target_name" in columns and columns["target_name"].n_unique() == 1:
+            taken.add("target_name")  # Chronos says what it forecast.
         others = {c: series for c, series in columns.items() if c not in taken}
         return cls(name, frame.shape[0], forecasts, others, index)
 
@@ -197,14 +201,19 @@ def _blanked(series: Any, is_absent: np.ndarray) -> Any:
 
 
 def _require_equal(name: Any, first: Any, second: Any, rows: np.ndarray) -> None:
-    one, other = (
-        Keys.of_cells([cells_of(each)], len(rows)) for each in (first, second)
-    )
-    spelled = [np.array(each.distinct)[each.codes][rows] for each in (one, other)]
-    if not np.array_equal(*spelled):
+    if first.dtype.is_numeric() and second.dtype.is_numeric():
+        one, other = (
+            each.cast(nw.Float64).to_numpy()[rows] for each in (first, second)
+        )
+        is_equal = np.allclose(one, other, rtol=1e-6, atol=0, equal_nan=True)
+    else:
+        keys = (Keys.of_cells([cells_of(each)], len(rows)) for each in (first, second))
+        is_equal = np.array_equal(*(np.array(k.distinct)[k.codes][rows] for k in keys))
+    if not is_equal:
         raise ValueError(
-            f"Several tables have a column {name!r}, with different values. Rename it "
-            "in each, or drop it."
+            f"Several tables have a column {name!r}, with different values. If it is "
+            "a key, give it a type of integers, text or dates. Else rename it in each, "
+            "or drop it."
         )
 
 

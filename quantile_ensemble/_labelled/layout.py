@@ -65,12 +65,15 @@ class TableLayout:
 
     def _refuse_other_columns(self, given: list[Any], targets: set[Any]) -> None:
         if missing := [name for name in self.names if name not in given]:
+            advice = "A model that made no forecast needs columns of NaN."
+            if not self.windows and {*missing} & {self.names[i] for i in self.features}:
+                advice = (
+                    "They were features. Only an origin may be left out: name it in "
+                    "fit, as in time='ds', series='unique_id', origin='cutoff'."
+                )
             raise ValueError(
                 f"X lacks {len(missing)} of the columns seen in fit, such as "
-                f"{missing[:5]}. A model that made no forecast needs columns of NaN. "
-                "Backtests need time=, series= and origin=, such as time='ds', "
-                "series='unique_id' and origin='cutoff'. A later table may then lack "
-                "the origin."
+                f"{missing[:5]}. {advice}"
             )
         known = {*self.names, *targets}
         if extra := [name for name in given if name not in known]:

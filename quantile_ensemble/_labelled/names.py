@@ -1,6 +1,7 @@
 """The ways in which libraries write a model and a level into a column's name."""
 
 import re
+from collections.abc import Iterable
 from numbers import Real
 from typing import Any, Literal, NamedTuple, TypeAlias
 
@@ -41,7 +42,8 @@ _SURELY_A_FORECAST = re.compile(
     r"(^|[\W_])(ql?|quantile)[_-]?(\d*\.\d+|\d{2,3})$|[_-](lo|hi)[_-]\d", re.IGNORECASE
 )
 _MAYBE_A_FORECAST = re.compile(
-    r"(^|[\W_])(p\d{1,2}|q\d|lo|hi|lower|upper|median|0\.\d+|\d+%)($|[\W_])",
+    r"(^|[\W_])((p|pct)\d{1,2}|q\d|(tau)?0\.\d+|\d+(%|th)"
+    r"|lo|hi|lower|upper|lwr|upr|median)($|[\W_])",
     re.IGNORECASE,
 )
 
@@ -65,7 +67,8 @@ def read_label(name: Any) -> Label | None:
     if match := _LABEL.fullmatch(name):
         spelling, start, slope = _PATTERNS[match[2]]
         level = as_level(start + slope * float(match[3]))
-        if level and level != start:
+        # A coverage below 1 is a share, and not the percentage that it should be.
+        if level and (not start or float(match[3]) >= 1):
             return Label(match[1], level, spelling)
     return None
 
@@ -96,6 +99,11 @@ def as_level(name: Any) -> float | None:
 def plain_name(name: Any) -> Any:
     """Drop the empty second level that pandas gives a plain column beside pairs."""
     return name[0] if isinstance(name, tuple) and name[1:] == ("",) else name
+
+
+def has_nixtla_keys(names: Iterable[Any]) -> bool:
+    """Tell whether a table has the keys of statsforecast and its relatives."""
+    return {"unique_id", "ds"} <= set(names)
 
 
 def is_surely_a_forecast(name: Any) -> bool:

@@ -1,5 +1,6 @@
 """Decide which columns of a table are whose forecasts, and which are features."""
 
+import re
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
 from numbers import Integral
@@ -12,6 +13,7 @@ from quantile_ensemble._labelled.names import (
     WITH_BARE_POINTS,
     Label,
     Spelling,
+    has_nixtla_keys,
     is_surely_a_forecast,
     may_be_a_forecast,
     plain_name,
@@ -33,8 +35,9 @@ from quantile_ensemble.forecasting._windows import Windows
 
 _Labels: TypeAlias = dict[int, Label]
 # A column with no label is a point forecast if its error is at most so many times the
-# best column's, or this share of a constant's.
-_TIMES_THE_BEST, _SHARE_OF_A_CONSTANT = 2.0, 0.5
+# best column's, or a share of a constant's.
+_TIMES_THE_BEST, _SHARE_OF_A_CONSTANT, _SHARE_OF_ZERO = 2.0, 0.5, 0.75
+_NEARLY_ALL = 0.98
 _ADVICE = (
     "Name a forecast's column like 'name_q0.1' or 'name-lo-80', or make the table "
     "with stack_forecasts({'name': table, ...})."
@@ -66,10 +69,10 @@ class ForecastColumns(ColumnRoles):
         if len(keys := {*time, *series, *origin}) < len(time + series + origin):
             raise ValueError("time, series and origin must name different columns.")
         others = [i for i in range(len(names)) if i not in keys]
-        labels = self._labels(data, others)
-        features = [i for i in others if i not in labels]
         if X.schema.names is not None:
             _refuse_the_target(data, [i for i in others if not read_label(names[i])])
+        labels = self._labels(data, others)
+        features = [i for i in others if i not in labels]
         models, windows = _models(labels, X), None
         if origin:
             windows, X = Windows.of(X, origin[0], Keys.of(X.raw, series))
@@ -77,7 +80,7 @@ class ForecastColumns(ColumnRoles):
             names,
             models,
             self._levels(models, X),
-            _spelling(labels),
+            _spelling(labels, names),
             features,
             time,
             series,
@@ -101,6 +104,9 @@ class ForecastColumns(ColumnRoles):
         if not labels and (self.n_models or is_plain):
             for i in [] if self.n_models else columns:
                 _refuse_unplaced(schema.columns[i], is_near=True)
+            _refuse_rising(
+                data, [] if self.n_models or self.quantiles is not None else columns
+            )
             return self._by_position(data.X, columns)
         bare = [i for i in numbers if i not in labels]
         labels |= _points(data, labels, bare)
@@ -149,7 +155,10 @@ def _points(data: Data, labels: _Labels, bare: list[int]) -> _Labels:
     constant = _error(np.median(data.y), data.y)
     best = min([constant, *errors.values()])
     limit = max(_TIMES_THE_BEST * best, _SHARE_OF_A_CONSTANT * constant)
-    may_be_bare = not labels or _spelling(labels) in WITH_BARE_POINTS
+    if not labels:  # Then a poor forecaster is likelier than a feature of y's size.
+        limit = max(2 * limit, _SHARE_OF_ZERO * _error(0, data.y))
+    may_be_bare = not labels or _spelling(labels, names) in WITH_BARE_POINTS
+    _refuse_rising(data, [i for i in bare if errors[i] <= 2 * limit])
     points = {}
     for i in bare:
         model = _model_name(names[i])
@@ -175,18 +184,42 @@ def _model_name(column: Any) -> str:
 
 def _refuse_unplaced(name: Any, *, is_near: bool) -> None:
     if is_surely_a_forecast(name) or (is_near and may_be_a_forecast(name)):
-        raise ValueError(
-            f"{column_title(name)} looks like a forecast, but its model and level "
-            f"cannot be read from its name. {_ADVICE} If it is a feature, rename it."
-        )
+        raise _unplaced(name)
+
+
+def _refuse_rising(data: Data, columns: list[int]) -> None:
+    """Refuse columns such as "m_10", "m_50" and "m_90" that rise as quantiles do."""
+    names, by_stem = data.X.schema.columns, defaultdict(list)
+    for i in columns:
+        if match := re.fullmatch(r"(.*\D)(\d\d?)", str(names[i])):
+            by_stem[match[1]].append((int(match[2]), i))
+    for found in by_stem.values():
+        numbers, positions = zip(*sorted(found), strict=True)
+        rises = np.diff(data.X.values[:, positions]) >= 0
+        if numbers[0] + numbers[-1] == 100 and rises.mean() > _NEARLY_ALL:
+            raise _unplaced(names[positions[0]])
+
+
+def _unplaced(name: Any) -> ValueError:
+    return ValueError(
+        f"{column_title(name)} looks like a forecast, but its model and level cannot "
+        f"be read from its name. {_ADVICE} If it is a feature, rename it."
+    )
 
 
 def _refuse_the_target(data: Data, columns: list[int]) -> None:
-    for i in columns if np.ptp(data.y) else []:
-        if np.allclose(data.X.values[:, i], data.y, rtol=1e-6, atol=0):
+    """Know it by its name, or by its values where those are not the commonest one."""
+    schema, (values, counts) = data.X.schema, np.unique(data.y, return_counts=True)
+    rows = data.y != values[counts.argmax()]
+    known = {schema.target_name, "y" if has_nixtla_keys(schema.columns) else None}
+    for i in columns:
+        is_equal = np.isclose(data.X.values[rows, i], data.y[rows], rtol=1e-6, atol=0)
+        name = plain_name(schema.columns[i])
+        is_named = isinstance(name, str) and name in known
+        if is_named or is_equal.sum() > _NEARLY_ALL * len(is_equal):
             raise ValueError(
-                f"{column_title(data.X.schema.columns[i])} is the target itself, "
-                "which will not be known when you predict. Drop it from X."
+                f"{column_title(name)} is the target itself, which will not be known "
+                "when you predict. Drop it from X, or rename it if it is not."
             )
 
 
@@ -217,7 +250,9 @@ def _models(labels: _Labels, X: TypedTable) -> dict[str, dict[float, int]]:
     return models
 
 
-def _spelling(labels: _Labels) -> Spelling:
+def _spelling(labels: _Labels, names: list[Any]) -> Spelling:
     """Return the commonest, but any that forecasting libraries read comes first."""
     counts = Counter(label.spelling for label in labels.values())
+    if has_nixtla_keys(names):
+        counts.setdefault("name-lo-80", 0)
     return max(counts, key=lambda each: (each in WITH_BARE_POINTS, counts[each]))

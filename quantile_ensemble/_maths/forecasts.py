@@ -42,7 +42,8 @@ class Forecasts(NamedTuple):
 
     def thinned(self, n_rows: int) -> "Forecasts":
         """Select at most so many rows, which stand for them all."""
-        rows, weight = sample_rows(n_rows, len(self.y), self.weight)
+        centres = self.q.mean(axis=1)
+        rows, weight = sample_rows(n_rows, len(self.y), self.weight, along=centres)
         return self.take(rows)._replace(weight=weight)
 
     def at(self, wanted: FloatArray) -> "Forecasts":

@@ -13,7 +13,7 @@ from quantile_ensemble._maths.levels import (
 from quantile_ensemble._maths.sampling import independent_share_error, share_error
 from quantile_ensemble._typing import FloatArray
 
-_CHECKED_LEVELS = np.array([0.1, 0.5, 0.9])
+_CHECKED_LEVELS = np.array([0.01, 0.1, 0.5, 0.9, 0.99])
 # In standard errors. Below this, a correction would mostly add noise.
 _CLEAR = 2.5
 # An interval is far too narrow if it misses this much more often than it claims.
@@ -74,12 +74,15 @@ def recalibrating_offset(
 def _is_miscalibrated(
     seen: Forecasts, groups: np.ndarray | None, tolerance: float
 ) -> bool:
-    """Test each level, and the interval between the outer two."""
+    """Test each level, and the intervals between them."""
     is_below, errors = seen.y[:, None] < seen.q, seen.observed_levels() - seen.levels
-    tests = [
-        *zip(errors, is_below.T, seen.levels, strict=True),
-        (errors[-1] - errors[0], seen.is_covered(), np.ptp(seen.levels)),
-    ]
+    tests = list(zip(errors, is_below.T, seen.levels, strict=True))
+    for low in range(len(errors) // 2):
+        claim, is_inside = (
+            seen.levels[~low] - seen.levels[low],
+            is_below[:, ~low] > is_below[:, low],
+        )
+        tests.append((errors[~low] - errors[low], is_inside, claim))
     return any(
         abs(error)
         > max(_CLEAR * share_error(is_hit, share, seen.weights, groups), tolerance)

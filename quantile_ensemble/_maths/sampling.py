@@ -4,9 +4,11 @@ from typing import Any
 
 import numpy as np
 
+from quantile_ensemble._random import fixed_generator
 from quantile_ensemble._typing import FloatArray, Rows
 
 _ROWS_TO_COUNT_VALUES = 1000
+_GOLDEN_RATIO = (1 + 5**0.5) / 2  # Its multiples fill the unit interval most evenly.
 
 
 def standard_error(
@@ -44,19 +46,27 @@ def share_error(
 
 
 def sample_rows(
-    size: int, among: int | Rows, weight: FloatArray | None = None, seed: int = 0
+    size: int,
+    among: int | Rows,
+    weight: FloatArray | None = None,
+    seed: int = 0,
+    along: FloatArray | None = None,
 ) -> tuple[Rows, FloatArray | None]:
     """Draw at most ``size`` rows, and weights under which they stand for them all.
 
     ``among`` is the number of rows or their positions, whose order is kept. ``weight``
     has an entry for every position. This is priority sampling (Duffield et al., 2007):
     heavy rows are always drawn, and under one seed a larger sample holds a smaller one.
+    With ``along``, the sample is spread evenly over the order of those values.
     """
     rows = among if isinstance(among, np.ndarray) else np.arange(among)
     weight = None if weight is None else weight[rows]
     if size >= len(rows):
         return rows, weight
-    places = 1 - np.random.default_rng(seed).random(rows.max() + 1)[rows]
+    places = 1 - fixed_generator(seed).random(rows.max() + 1)[rows]
+    if along is not None:
+        ranks = np.argsort(np.lexsort([places, along[rows]]))
+        places = 1 - (places[0] + ranks * _GOLDEN_RATIO) % 1
     with np.errstate(divide="ignore"):
         keys = places if weight is None else places / weight
     order = keys.argpartition(size)

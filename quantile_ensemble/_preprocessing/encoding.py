@@ -1,16 +1,21 @@
 """The one encoder that turns typed columns into finite numbers."""
 
-import copy
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
+from quantile_ensemble._preprocessing.evidence import evidence_for
+from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.outliers import RobustScale, drop_rounding_noise
 from quantile_ensemble._preprocessing.relevance import RelevanceTest
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
+from quantile_ensemble._tables.kinds.base import (
+    ColumnEncoder,
+    EncodingOptions,
+    OutOfFold,
+)
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows, Split
 
@@ -48,10 +53,14 @@ class TableEncoder:
         self.standardize = standardize
         self.options = EncodingOptions(use_target, for_trees)
 
-    def fit_transform(
-        self, data: Data, rng: np.random.Generator, folds: list[Split] | None = None
-    ) -> FloatArray:
+    def fit_transform(self, data: Data, rng: np.random.Generator) -> FloatArray:
         """Learn the encoding, and encode each training row without its own target."""
+        return self.fit_features(data, rng).whole
+
+    def fit_features(
+        self, data: Data, rng: np.random.Generator, folds: list[Split] | None = None
+    ) -> Features:
+        """Do the same, for a model that goes on to validate itself."""
         values, readers = data.X.timed_values, data.X.schema.readers
         self.encoders: dict[int, ColumnEncoder] = {
             column: readers[column].make_encoder(
@@ -64,33 +73,31 @@ class TableEncoder:
         numbers = self._numbers(values, data.X.blocks)
         self._fit_imputation(numbers)
 
-        means = []
-        if supervised := self._supervised():
+        numbers, learned = self._impute(numbers), []
+        if self._supervised():
             folds = folds or inner_folds(_N_FOLDS, data, rng)
-            means = _fit_target_means(supervised, data, folds)
-        measures = np.column_stack([self._impute(numbers), *means])
+            learned = self._fit_target_means(data, numbers, folds)
+        measures = np.column_stack([numbers, *(means for means, _ in learned)])
         self.scale = None
         if self.standardize and measures.size:
             self.scale = RobustScale(measures)
         encoded = self._assemble(measures, values)
         self.is_kept = (np.ptp(encoded, axis=0) > 0) | (not self.standardize)
         self._drop_irrelevant(encoded, data)
-        return self._select(encoded)
 
-    def transform_for_split(
-        self, data: Data, train: Rows, rng: np.random.Generator
-    ) -> FloatArray:
-        """Encode the rows of the fit again, with the targets of ``train`` alone."""
-        inner = inner_folds(_N_FOLDS, data.take(train), rng) if len(train) > 1 else []
-        folds = [(train, np.arange(len(data)))]
-        folds += [(train[rest], train[part]) for rest, part in inner]
-        twins = [(column, copy.copy(encoder)) for column, encoder in self._supervised()]
-        return self._encode(data.X, _fit_target_means(twins, data, folds))
+        def encode_for(train: Rows) -> FloatArray:
+            inner = (
+                inner_folds(_N_FOLDS, data.take(train), rng) if len(train) > 1 else []
+            )
+            folds = [(train, np.arange(len(data)))]
+            folds += [(train[rest], train[part]) for rest, part in inner]
+            return self._encode(data.X, [again(folds) for _, again in learned])
 
-    @property
-    def uses_target(self) -> bool:
-        """Whether any feature was learned from the target."""
-        return bool(self._supervised())
+        if not learned:
+            return Features(self._select(encoded))
+        return Features(
+            self._select(encoded), encode_for, lambda: self.transform(data.X)
+        )
 
     def transform(self, X: TypedTable) -> FloatArray:
         """Encode new rows."""
@@ -109,6 +116,22 @@ class TableEncoder:
             for column, suffix, prefix in self.outputs()
         ] or ["constant"]
 
+    def _fit_target_means(
+        self, data: Data, numbers: FloatArray, folds: list[Split]
+    ) -> list[tuple[FloatArray, OutOfFold]]:
+        values, supervised = data.X.values, self._supervised()
+        plain = [
+            encoder.indicators(data.X.timed_values[:, column])
+            for column, encoder in self.encoders.items()
+            if encoder.indicator_names and not encoder.uses_target
+        ]
+        labels = [values[:, column] for column, _ in supervised]
+        evidence = evidence_for(labels, np.hstack([numbers, *plain]), data)
+        return [
+            encoder.fit_target_means(values[:, column], each, folds)
+            for (column, encoder), each in zip(supervised, evidence, strict=True)
+        ]
+
     def _supervised(self) -> list[tuple[int, ColumnEncoder]]:
         return [(c, e) for c, e in self.encoders.items() if e.uses_target]
 
@@ -118,7 +141,11 @@ class TableEncoder:
         return [
             *numbers,
             *(output._replace(prefix="missingindicator_") for output in partial),
-            *(Output(column, "_mean") for column, _ in self._supervised()),
+            *(
+                Output(c, name)
+                for c, e in self._supervised()
+                for name in e.target_names
+            ),
             *(Output(c, name) for c, e in encoders for name in e.indicator_names),
         ]
 
@@ -199,14 +226,3 @@ def _once_per_group(values: FloatArray, groups: np.ndarray | None) -> FloatArray
     pairs = (np.unique(each, return_inverse=True)[1] for each in (values, groups))
     keys = np.ravel_multi_index(tuple(pairs), (len(values), len(values)))
     return values[np.unique(keys, return_index=True)[1]]
-
-
-def _fit_target_means(
-    encoders: list[tuple[int, ColumnEncoder]], data: Data, folds: list[Split]
-) -> list[FloatArray]:
-    # Ranks have no units and no outliers.
-    ranks = np.searchsorted(np.sort(data.y), data.y) / len(data)
-    return [
-        encoder.fit_target_means(data.X.values[:, column], ranks, data.weight, folds)
-        for column, encoder in encoders
-    ]

@@ -5,8 +5,6 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from quantile_ensemble._preprocessing.encoding import TableEncoder
-from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows, Split
 
 
@@ -22,20 +20,8 @@ class Features:
     whole: FloatArray
     # None if no feature depends on the target, so that all splits see the same.
     encode_for: Callable[[Rows], FloatArray] | None = None
-
-    @classmethod
-    def fit(
-        cls,
-        encoder: TableEncoder,
-        data: Data,
-        rng: np.random.Generator,
-        folds: list[Split] | None = None,
-    ) -> "Features":
-        """Fit an encoder, and encode its rows."""
-        whole = encoder.fit_transform(data, rng, folds)
-        if not encoder.uses_target:
-            return cls(whole)
-        return cls(whole, lambda train: encoder.transform_for_split(data, train, rng))
+    # Encodes the rows as new ones would be, if that differs.
+    as_new: Callable[[], FloatArray] | None = None
 
     def map(self, function: Callable[[FloatArray], FloatArray]) -> "Features":
         """Apply a further transformation, which treats each row by itself."""

@@ -5,6 +5,7 @@ from typing import Literal, cast
 
 import numpy as np
 
+from quantile_ensemble._random import fixed_generator
 from quantile_ensemble._tables.coincidences import (
     MAX_COPIES,
     are_few_cases,
@@ -95,7 +96,7 @@ def as_observations(data: Data) -> Data:
     counts = weight / weight.min() if (weight % 1).any() else weight
     unit = max(counts.sum() / max(_MAX_OBSERVATIONS, 2 * len(data)), 1)
     pieces = np.ceil(counts / unit).astype(np.intp)
-    rows = np.random.default_rng(0).permutation(np.arange(len(data)).repeat(pieces))
+    rows = fixed_generator().permutation(np.arange(len(data)).repeat(pieces))
     each = (counts / pieces)[rows]
     return data.reweighted(rows, each if np.ptp(each) else None)
 
@@ -109,7 +110,7 @@ def _comparable(table: TypedTable) -> FloatArray:
     """Return the values, or a few mixtures of the columns of an unread sparse table."""
     if table.parsed is not None:
         return table.parsed
-    return table.raw @ np.random.default_rng(0).normal(size=(table.shape[1], 4))
+    return table.raw @ fixed_generator().normal(size=(table.shape[1], 4))
 
 
 def _merge(data: Data, originals: Rows) -> Data:

@@ -80,7 +80,7 @@ class CQRCVPlus(ConformalRegressor):
             raise ValueError(
                 "CV+ cannot take a model with time=: its folds train on rows later "
                 "than those they calibrate on, and its guarantee needs rows whose "
-                "order does not matter. Use the stack alone, SplitCQR(time=...) or "
+                "order does not matter. Use the model alone, SplitCQR(time=...) or "
                 "QuantileTracker."
             )
 

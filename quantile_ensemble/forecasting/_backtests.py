@@ -8,6 +8,7 @@ from scipy import ndimage
 from quantile_ensemble._maths.sampling import has_few_values, sample_rows
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale
+from quantile_ensemble._random import fixed_generator
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.forecasting._calendar import (
@@ -53,7 +54,7 @@ class Series(NamedTuple):
     def of(cls, data: Data) -> Self:
         """Encode a table without its time, and clip the target's outliers."""
         clock, encoder = cast(Clock, data.X.schema.clock), TableEncoder()
-        encoded = encoder.fit_transform(data, np.random.default_rng(0))
+        encoded = encoder.fit_transform(data, fixed_generator())
         kept = [i for i, o in enumerate(encoder.outputs()) if o.column != clock.column]
         features = encoded[:, kept]
         # A kink at the median stands for whatever is not linear.

@@ -41,7 +41,7 @@ class StandardizedRegressor(BaseQuantileRegressor):
         self, data: Data, request: FitRequest, rng: np.random.Generator
     ) -> Forecasts | None:
         self._encoder_, self._target_ = self._make_encoder(), TargetTransform()
-        features = Features.fit(self._encoder_, data, rng, request.folds)
+        features = self._encoder_.fit_features(data, rng, request.folds)
         encoded = replace(data, X=features.whole)
         targets = self._target_.fit_transform(encoded, self.unskew, rng)
         standard = replace(encoded, y=targets.y)

@@ -159,7 +159,10 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     ) -> FloatArray:
         """Boost the mean in each fold, and return the held-out predictions."""
         X, rows, folds = features.joined(folds)
-        table = lgb.Dataset(X, data.y[rows], weight=data.weight[rows], params=settings)
+        # A category's level varies a little between folds. Bins made for new rows
+        # keep a threshold from falling so near it that those land on the wrong side.
+        bins = features.as_new and lgb.Dataset(features.as_new(), params=settings)
+        table = lgb.Dataset(X, data.y[rows], bins, data.weight[rows], params=settings)
 
         def cross_validate(extra_trees: bool) -> Any:
             return lgb.cv(

@@ -30,7 +30,6 @@ from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import USUAL_ENDS, add_levels
 from quantile_ensemble._maths.sampling import independent_share_error
 from quantile_ensemble._preprocessing.encoding import TableEncoder
-from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.outliers import clip_extreme_targets
 from quantile_ensemble._preprocessing.target import TargetTransform
 from quantile_ensemble._random import draw_seed
@@ -87,7 +86,7 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         self, data: Data, request: FitRequest, rng: np.random.Generator
     ) -> Forecasts | None:
         self._encoder_ = TableEncoder(for_trees=True)
-        features = Features.fit(self._encoder_, data, rng, request.folds)
+        features = self._encoder_.fit_features(data, rng, request.folds)
         encoded = replace(data, X=features.whole)
         y, _, clipped, _ = TargetTransform().fit_transform(encoded, False, rng)
         # Tied targets share a column, so a large leaf of ties is a single entry.

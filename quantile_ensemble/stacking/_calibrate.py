@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Protocol, TypeAlias
 
 import numpy as np
@@ -16,6 +17,9 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.stacking._combine import Combined
+from quantile_ensemble.stacking._segments import correct_segments, warn_of_misses
+
+_MAX_SEGMENT_STEPS = 3
 
 
 class Step(Protocol):
@@ -34,10 +38,28 @@ def calibrate(
 ) -> tuple[list[Step], Combined]:
     """Learn each step from what the earlier ones leave."""
     steps, (members, result) = [], combined
+    idle: set[Calibrator] = set()
     for calibrator in calibrators:
-        step, result = calibrator(result, members.rows)
-        steps += [step] if step else []
+        if calibrator not in idle:  # It would find nothing again.
+            step, result = calibrator(result, members.rows)
+            idle = set() if step else idle | {calibrator}
+            steps += [step] if step else []
     return steps, Combined(members, result)
+
+
+def self_check(
+    tolerance: float = 0.0, *, within_segments: bool = True
+) -> list[Calibrator]:
+    """List the corrections that are tried: of all the rows, and then of segments."""
+    overall = partial(recalibrate, tolerance=tolerance)
+    segments = [correct_segments] * _MAX_SEGMENT_STEPS if within_segments else []
+    # One step widens at most five times over, and segments change the whole's shape.
+    return [
+        overall,
+        *segments,
+        overall,
+        partial(warn_of_misses, within_segments=within_segments),
+    ]
 
 
 @dataclass(frozen=True, eq=False)

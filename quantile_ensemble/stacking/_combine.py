@@ -21,7 +21,7 @@ from quantile_ensemble.aggregators._missing import median
 
 # In standard errors: how much better a simple forecast must be to be used instead.
 _CLEAR = 2.0
-_HEDGE_COST = 1.01
+_HEDGE_COST = 0.01
 # About how far a level or a loss moves from one window of a panel to the next.
 _WINDOW_LUCK = 0.15
 
@@ -94,12 +94,19 @@ def select(
 
 
 def hedge(combined: Combined, most: float) -> tuple[float, Combined]:
-    """Move toward the members' median: by ``most``, or as far as costs little."""
+    """Move toward the members' median by ``most``, or less if that clearly costs."""
     members, result = combined
     step = median_of(members, list(range(len(members.names)))) - result.q
     shares = np.linspace(most, 0, 11)
-    losses = np.array([result._replace(q=result.q + s * step).loss() for s in shares])
-    share = float(shares[np.argmax(losses <= _HEDGE_COST * losses.min())])
+    losses = np.array(
+        [result._replace(q=result.q + s * step).row_losses() for s in shares]
+    )
+    costs = losses - losses[np.argmin(result.mean(losses.T))]
+    allowed = [
+        max(_HEDGE_COST * result.loss(), _CLEAR * combined.error(each))
+        for each in costs
+    ]
+    share = float(shares[np.argmax(result.mean(costs.T) <= allowed)])
     return share, Combined(members, result._replace(q=result.q + share * step))
 
 

@@ -1,7 +1,6 @@
 """The combiner: the stack's last two stages, on forecasts that were made elsewhere."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
 
 import numpy as np
 from sklearn.utils import Tags
@@ -21,11 +20,14 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.aggregators._forecasts import MemberForecasts
-from quantile_ensemble.stacking._calibrate import Calibrator, recalibrate
+from quantile_ensemble.stacking._calibrate import self_check
 from quantile_ensemble.stacking._combine import Doubt
 from quantile_ensemble.stacking._ensemble import Ensemble
 from quantile_ensemble.stacking._presets import combiner_aggregator
 from quantile_ensemble.stacking._stored import Learner
+
+# As evidence against the models' median.
+_ROWS_LIKE_A_WINDOW = 30
 
 
 @with_shared_parameters
@@ -55,8 +57,8 @@ class ForecastCombiner(Ensemble):
     self_check : bool or "auto", default="auto"
         Whether to check the result on held-out rows. If the best model or the models'
         median is clearly better, the combiner predicts that instead. If the quantiles
-        clearly miss their levels, it recalibrates them. "auto" checks DQA and the
-        global and local aggregators, and uses any other as it is.
+        clearly miss their levels, it recalibrates them, and warns if that fails.
+        "auto" checks DQA and the global and local aggregators, and no other.
     quantiles : array-like of float, default=None
         The levels to fit. None means all those that any model gives, or 0.01, 0.02,
         ..., 0.99 for point forecasts and for a matrix with no names.
@@ -132,10 +134,12 @@ class ForecastCombiner(Ensemble):
         combined, units, y = learner.validate(data) or held_out
         self.oof_scores_ = combined.members.scores()
 
-        doubt = Doubt.of(*map(learner.n_windows, [data.X, combined.members.rows.X]))
-        calibrator = partial(recalibrate, tolerance=doubt.tolerance)
-        # Twice, since one step widens at most five times over.
-        calibrators: list[Calibrator] = [calibrator] * 2 if self._is_checked() else []
+        doubt = Doubt.of(
+            min(learner.n_windows(data.X), len(data) / _ROWS_LIKE_A_WINDOW),
+            learner.n_windows(combined.members.rows.X),
+        )
+        calibrators = self_check(doubt.tolerance, within_segments=not self.layout_.keys)
+        calibrators = calibrators if self._is_checked() else []
         _, result = self._select_and_calibrate(combined, calibrators, doubt)
         return result._replace(y=y, q=units.restore(result.q))
 

@@ -13,7 +13,7 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import Estimator
 from quantile_ensemble.aggregators._forecasts import HeldOutForecasts
 from quantile_ensemble.stacking._budget import Budget
-from quantile_ensemble.stacking._calibrate import Calibrator, recalibrate
+from quantile_ensemble.stacking._calibrate import Calibrator, self_check
 from quantile_ensemble.stacking._jobs import Runner
 from quantile_ensemble.stacking._samples import Samples
 
@@ -41,7 +41,7 @@ class Shuffled(NamedTuple):
 
     def calibrators(self, is_checked: bool) -> list[Calibrator]:
         """List what stage 3 learns."""
-        return [recalibrate] if is_checked else []
+        return self_check() if is_checked else []
 
 
 class CrossFit(NamedTuple):

@@ -15,7 +15,7 @@ from quantile_ensemble._interop.member import Member
 from quantile_ensemble._interop.parts import configure, learns_nothing, ready_to_fit
 from quantile_ensemble._interop.wrappers import innermost
 from quantile_ensemble._maths.levels import check_grid
-from quantile_ensemble._random import make_generator
+from quantile_ensemble._random import fixed_generator
 from quantile_ensemble._splits import draw_folds
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.duplicates import with_copies_linked
@@ -94,11 +94,11 @@ def cross_val_quantiles(
         roles=roles_of(time),
     )
     if data.times is None:
-        folds = draw_folds(cv, with_copies_linked(data), make_generator(0))
+        folds = draw_folds(cv, with_copies_linked(data), fixed_generator())
     else:
         folds = forward_folds(cv, data.times)
     levels = check_part(innermost(model))
-    member = Member("estimator", ready_to_fit(model, make_generator(0), n_jobs))
+    member = Member("estimator", ready_to_fit(model, fixed_generator(), n_jobs))
     tasks = [(member, data, fold, levels) for fold in folds]
     results = run_tasks(
         _forecast, tasks, n_jobs=n_jobs, threads=prefer_threads([model])

@@ -29,6 +29,7 @@ from quantile_ensemble.stacking._combine import (
 )
 from quantile_ensemble.stacking._meta import MetaRegressor
 from quantile_ensemble.stacking._reports import Report, make_reports
+from quantile_ensemble.stacking._segments import SegmentCorrection
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -110,7 +111,9 @@ class Ensemble(TransformerMixin, MetaRegressor):
                 self._hedge_, combined = hedge(combined, doubt.hedge)
         self._steps_, combined = calibrate(calibrators, combined)
         self.selected_ = name_of(self._chosen_, combined.members.names)
-        self.recalibrated_ = any(isinstance(s, Recalibration) for s in self._steps_)
+        self.recalibrated_ = any(
+            isinstance(step, Recalibration | SegmentCorrection) for step in self._steps_
+        )
         self._reports_: list[Report] | None = make_reports(combined)
         return combined
 

@@ -84,3 +84,16 @@ def test_a_combiner_can_be_a_member_of_a_stack():
     )
     expected = fresh(averaging()).fit(X, y).predict_quantiles(X)
     assert_allclose(stack.fit(X, y).transform(X)[:, :3], expected)
+
+
+def test_forecasts_in_other_units_are_warned_of():
+    X, y = two_models()
+    with pytest.warns(UserWarning, match="covers only .*in the units of y"):
+        qe.ForecastCombiner(random_state=0).fit((X + 50) / 1000, y + 50)
+
+
+def test_a_few_rows_do_not_spoil_calibrated_forecasts():
+    fits = [
+        qe.ForecastCombiner(random_state=0).fit(*two_models(6, s)) for s in range(8)
+    ]
+    assert min(map(coverage, fits)) > 0.68

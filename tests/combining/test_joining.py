@@ -11,6 +11,7 @@ from sklearn.linear_model import BayesianRidge
 from sklearn.model_selection import KFold, TimeSeriesSplit, cross_val_predict
 
 import quantile_ensemble as qe
+from tests.combining.tables import KEYS, averaging, backtests
 from tests.helpers import (
     LEVELS,
     NormalModel,
@@ -37,7 +38,7 @@ def test_tables_are_matched_on_their_keys(convert):
     prices = CHRONOS[["item_id", "timestamp"]].assign(price=[1.0, 2, 3, 4])[::-1]
     table = qe.stack_forecasts({"c": convert(CHRONOS), "g": autogluon}, prices)
     assert type(table) is type(convert(CHRONOS))
-    assert list(table.columns)[6:] == ["item_id", "timestamp", "target_name", "price"]
+    assert list(table.columns)[6:] == ["item_id", "timestamp", "price"]
     assert_array_equal(table["c_q0.5"], VALUES[:, 1])
     assert_array_equal(table["g_q0.9"], [2, 5, np.nan, 11])
     assert_array_equal(table["price"], [1, 2, 3, 4])
@@ -123,3 +124,14 @@ def test_a_frozen_model_has_no_out_of_fold_forecasts():
     X, y = linear_data()
     with pytest.raises(ValueError, match="frozen model cannot"):
         qe.cross_val_quantiles(FrozenEstimator(BayesianRidge().fit(X, y)), X, y)
+
+
+def test_points_of_mlforecast_join_a_table_of_levels_and_suit_utilsforecast():
+    past = backtests()
+    keys = past[["unique_id", "ds", "cutoff", "y"]]
+    levels = past[["near-lo-80", "near", "near-hi-80"]].set_axis(LEVELS, axis=1)
+    points = keys.assign(Ridge=past["far"], y=past["y"].astype(np.float32))
+    table = qe.stack_forecasts({"near": keys.join(levels), "ml": points})
+    model = averaging(**KEYS).fit(table.drop(columns="y"), table["y"])
+    assert list(model.oof_scores_) == ["near", "Ridge"]
+    assert model.predict_frame(table).columns[-1] == "combined-hi-80"

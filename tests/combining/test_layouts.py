@@ -130,6 +130,9 @@ def test_the_layout_shows_what_each_column_was_taken_for():
         ("c_p90", MEAN[:, 2], "'c_p90' of X looks like a forecast"),
         ("c_upper", MEAN[:, 2], "'c_upper' of X looks like a forecast"),
         ("sales", Y, "'sales' of X is the target itself"),
+        ("sales", np.r_[np.nan, 0, Y[2:]], "'sales' of X is the target itself"),
+        ("c-lo-0.8", MEAN[:, 0], "'c-lo-0.8' of X looks like a forecast"),
+        ("c_tau0.1", MEAN[:, 0], "'c_tau0.1' of X looks like a forecast"),
         ("a-lo-80", MEAN[:, 0], "'a_q0.1' and 'a-lo-80' of X are the same"),
         ("c_q0.5", np.nan, "'c' has no forecast in any row"),
         ("c_q0.5", np.resize(["x", "y"], 200), "'c_q0.5' of X is a forecast, but"),
@@ -164,3 +167,25 @@ def test_a_table_with_no_forecasts_or_another_number_of_models_is_refused():
         averaging().fit(table, Y)
     with pytest.raises(ValueError, match="n_models=3, but the columns of X name 2"):
         averaging(n_models=3).fit(X, Y)
+
+
+def test_the_target_is_known_by_its_name_and_quantiles_by_their_rise():
+    with pytest.raises(ValueError, match="'sales' of X is the target itself"):
+        averaging().fit(X.assign(sales=np.exp(Y)), pd.Series(Y, name="sales"))
+    with pytest.raises(ValueError, match="'c_10' of X looks like a forecast"):
+        averaging().fit(X.assign(c_10=MEAN[:, 0], c_90=MEAN[:, 2]), Y)
+    model = averaging().fit(
+        X.assign(y=MEAN[:, 0], lag_1=MEAN[:, 0], lag_7=MEAN[:, 2]), Y
+    )
+    assert "(features)  y, lag_1, lag_7" in repr(model.layout_)
+
+
+def test_a_poor_point_forecaster_is_still_a_model():
+    points = {
+        "Good": 50 + MEAN[:, 1],
+        "HistoricAverage": 40 + Y[::-1] / 9,
+        "price": 3.5,
+    }
+    table = pd.DataFrame(points).assign(unique_id="a", ds=np.arange(200))
+    model = averaging(time="ds", series="unique_id").fit(table, 50 + Y)
+    assert list(model.oof_scores_) == ["Good", "HistoricAverage"]

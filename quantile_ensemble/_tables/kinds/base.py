@@ -1,9 +1,9 @@
 """What a kind of column supplies, and the helpers that the kinds share."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple, Self
+from typing import ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
@@ -18,6 +18,18 @@ class EncodingOptions(NamedTuple):
     for_trees: bool
 
 
+class Evidence(NamedTuple):
+    """What a column's encoder learns from."""
+
+    y: FloatArray  # In standard units, without outliers.
+    residuals: FloatArray  # What the other columns leave of it.
+    weight: FloatArray
+
+
+# Gives each row of a fit the features that are learned without its fold.
+OutOfFold: TypeAlias = Callable[[list[Split]], FloatArray]
+
+
 class ColumnEncoder:
     """Turns one column's values into features. By default, the value is the feature.
 
@@ -27,6 +39,7 @@ class ColumnEncoder:
     number_names: Sequence[str] = ("",)
     indicator_names: Sequence[str] = ()
     uses_target = False
+    target_names: Sequence[str] = ("_mean",)
     # Whether a model gets the numbers only if they are seen to predict its target, and
     # whether that holds for the other features too.
     has_optional_numbers = is_optional = False
@@ -45,13 +58,13 @@ class ColumnEncoder:
         raise NotImplementedError
 
     def fit_target_means(
-        self, values: FloatArray, y: FloatArray, weight: FloatArray, folds: list[Split]
-    ) -> FloatArray:
-        """Learn a feature from the target, and return it for each row, out of fold."""
+        self, values: FloatArray, outcomes: Evidence, folds: list[Split]
+    ) -> tuple[FloatArray, OutOfFold]:
+        """Learn features from the target. Return the rows' own, and how to get more."""
         raise NotImplementedError
 
     def target_means(self, values: FloatArray) -> FloatArray:
-        """Return that feature for new rows."""
+        """Return those features for new rows."""
         raise NotImplementedError
 
 

@@ -1,0 +1,49 @@
+"""Between outcomes and their normal scores Φ⁻¹(F(y)), under each row's own quantiles.
+
+Beyond the outermost levels, a row goes on at the mean slope of that half's outer part.
+"""
+
+import numpy as np
+from scipy.special import ndtr, ndtri
+
+from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._random import fixed_generator
+from quantile_ensemble._typing import FloatArray
+
+MAX_SCORE = 6.0
+
+
+def normal_scores(seen: Forecasts) -> FloatArray:
+    """Return the outcomes' scores, which are standard normal if the forecasts are true.
+
+    An outcome that equals some quantiles gets a random place among their levels.
+    """
+    q, knots = _extended(seen.q, seen.levels)
+    y, rows = seen.y[:, None], np.arange(len(q))
+    below, through = (q < y).sum(axis=1), (q <= y).sum(axis=1)
+    right = below.clip(1, len(knots) - 1)
+    low, high = q[rows, right - 1], q[rows, right]
+    with np.errstate(divide="ignore", invalid="ignore"):
+        share = np.nan_to_num((seen.y - low) / (high - low)).clip(0, 1)
+    scores = knots[right - 1] + share * np.diff(knots)[right - 1]
+    cells = np.r_[0, ndtr((knots[1:] + knots[:-1]) / 2), 1]
+    at = fixed_generator().uniform(cells[below], cells[through])
+    return np.where(through > below, ndtri(at), scores).clip(-MAX_SCORE, MAX_SCORE)
+
+
+def at_scores(q: FloatArray, levels: FloatArray, scores: FloatArray) -> FloatArray:
+    """Read each row's quantiles at its own (n, k) scores."""
+    q, knots = _extended(q, levels)
+    left = (np.searchsorted(knots, scores) - 1).clip(0, len(knots) - 2)
+    low, high = (np.take_along_axis(q, left + i, axis=1) for i in (0, 1))
+    return low + (scores - knots[left]) / np.diff(knots)[left] * (high - low)
+
+
+def _extended(q: FloatArray, levels: FloatArray) -> tuple[FloatArray, FloatArray]:
+    """Add a far quantile on each side, and return the scores of all."""
+    knots, inner = ndtri(levels), max(len(levels) // 10, 1)
+    far = np.array([min(-MAX_SCORE, knots[0] - 1), max(MAX_SCORE, knots[-1] + 1)])
+    ends, near = [0, -1], [inner, -1 - inner]
+    slopes = (q[:, ends] - q[:, near]) / (knots[ends] - knots[near])
+    low, high = (q[:, ends] + slopes * (far - knots[ends])).T
+    return np.c_[low, q, high], np.r_[far[0], knots, far[1]]
