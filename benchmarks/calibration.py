@@ -6,10 +6,14 @@ import pandas as pd
 import quantile_ensemble as qe
 
 MAX_STANDARD_ERRORS = 3
+MIN_SEGMENT_ROWS = 50
 
 
 def check_distribution(
-    distribution: qe.QuantileDistribution, y: np.ndarray, seen: np.ndarray
+    distribution: qe.QuantileDistribution,
+    y: np.ndarray,
+    seen: np.ndarray,
+    segments: pd.DataFrame | None = None,
 ) -> dict[str, float]:
     """Compare the coverage and the mean with test targets, given the training ones.
 
@@ -23,9 +27,35 @@ def check_distribution(
     noise, means = np.sqrt(1 / len(seen) + 1 / len(y)), distribution.mean()
     return {
         "coverage": float(coverage),
+        "98% coverage": float(np.mean(np.abs(ranks - 0.5) <= 0.49)),
+        **(
+            {}
+            if segments is None
+            else _worst_segment(np.abs(ranks - 0.5) <= 0.4, segments)
+        ),
         "coverage z": (coverage - 0.8) / (np.sqrt(0.8 * 0.2) * noise),
         "mean z": (means.mean() - y.mean()) / (np.r_[seen, y].std() * noise),
         "infinite": not np.isfinite([means, distribution.std()]).all(),
+    }
+
+
+def _worst_segment(is_covered: np.ndarray, segments: pd.DataFrame) -> dict[str, float]:
+    """Return the lowest coverage in any category with enough rows, and chance's."""
+    covered = pd.Series(is_covered, segments.index)
+    by_column = [
+        covered.groupby(segments[c], observed=True).agg(["mean", "size"])
+        for c in segments
+    ]
+    if (
+        not by_column
+        or (found := pd.concat(by_column).query(f"size >= {MIN_SEGMENT_ROWS}")).empty
+    ):
+        return {}
+    sizes = found["size"].to_numpy()
+    by_chance = np.random.default_rng(0).binomial(sizes, 0.8, (200, len(sizes))) / sizes
+    return {
+        "worst category": found["mean"].min(),
+        "worst by chance": by_chance.min(axis=1).mean(),
     }
 
 

@@ -74,8 +74,19 @@ def run_cell(model: Any, design: Design, seed: int = 1) -> dict[str, float]:
     return {"lowest": shares.min(), "highest": shares.max(), "loss": ours / best}
 
 
+def report(models: dict[str, Any], n_jobs: int, path: Path) -> None:
+    """Run each model on each table, and print the scores."""
+    cells = [(table, name) for table in TABLES for name in models]
+    results = Parallel(n_jobs)(
+        delayed(run_cell)(models[name], TABLES[table]) for table, name in cells
+    )
+    table = pd.DataFrame(results, pd.MultiIndex.from_tuples(cells)).unstack(sort=False)
+    table.columns = [f"{model}: {score}" for score, model in table.columns]
+    print_table("Coverage in the worst segments", table, ".2f", path)
+
+
 def main() -> None:
-    """Print the table."""
+    """Run this part of the simulation grid alone, with a lone booster too."""
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--n-jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=Path("results"))
@@ -84,13 +95,7 @@ def main() -> None:
         "LightGBM": qe.LGBMQuantileRegressor(random_state=0),
         "stack": qe.StackingQuantileRegressor(random_state=0),
     }
-    cells = [(table, name) for table in TABLES for name in models]
-    results = Parallel(args.n_jobs)(
-        delayed(run_cell)(models[name], TABLES[table]) for table, name in cells
-    )
-    table = pd.DataFrame(results, pd.MultiIndex.from_tuples(cells)).unstack(sort=False)
-    table.columns = [f"{model}: {score}" for score, model in table.columns]
-    print_table("Worst segments", table, ".2f", args.output / "segments.csv")
+    report(models, args.n_jobs, args.output / "segments.csv")
 
 
 if __name__ == "__main__":

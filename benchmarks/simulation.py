@@ -16,6 +16,7 @@ from scipy import special, stats
 from sklearn.base import clone
 
 import quantile_ensemble as qe
+from benchmarks import segments
 from benchmarks.calibration import check_distribution, failures
 from benchmarks.measure import LEVELS
 from benchmarks.store import ResultStore, print_table
@@ -156,6 +157,9 @@ def main() -> None:
         table = results[name].unstack().loc[list(TABLES), list(TARGETS)]
         print_table(title, table, ".2f", args.output / f"simulation_{name}.csv")
     print_table("Cells that fail", failures(results), ".2f")
+    segments.report(
+        {"stack": stack}, args.n_jobs, args.output / "simulation_segments.csv"
+    )
 
 
 if __name__ == "__main__":

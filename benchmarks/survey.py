@@ -74,7 +74,9 @@ def run_table(name: str, distil: bool = False) -> dict[str, Any]:
         "loss": loss,
         "inaccurate": loss > 1.1,
         "warnings": sorted({str(each.message) for each in caught}),
-        **check_distribution(distribution, truth, y),
+        **check_distribution(
+            distribution, truth, y, new.select_dtypes(exclude="number")
+        ),
         **({"distilled": distillation.distil(stack, data)[1]} if distil else {}),
     }
 
@@ -107,6 +109,11 @@ def main() -> None:
         "median loss / the best simple model's": results["loss"].median(),
         "ahead of it": (results["loss"] < 1).sum(),
         "mean coverage of the 80% interval": results["coverage"].mean(),
+        "mean coverage of the 98% interval": results["98% coverage"].mean(),
+        "mean 80% coverage in a table's worst category": results[
+            "worst category"
+        ].mean(),
+        "the same, if true quantiles had been used": results["worst by chance"].mean(),
         **find_faults(results).sum(),
         "with a warning": results["warnings"].astype(bool).sum(),
     }

@@ -30,6 +30,10 @@ def passing_rates(noise: stats.rv_continuous, seed: int = 0) -> dict[str, float]
 
 if __name__ == "__main__":
     table = pd.DataFrame(
-        {name: passing_rates(noise) for name, noise in NOISES.items()}
+        {
+            f"{name}, seed {seed}": passing_rates(noise, seed)
+            for name, noise in NOISES.items()
+            for seed in range(3)
+        }
     ).T
     print_table("Exceedance rate in percent", table, ".3f", Path("results/tails.csv"))

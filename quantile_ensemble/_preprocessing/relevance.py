@@ -11,7 +11,6 @@ from sklearn.ensemble import ExtraTreesRegressor
 from sklearn.linear_model import Ridge
 
 from quantile_ensemble._maths.sampling import some_of
-from quantile_ensemble._random import fixed_generator
 from quantile_ensemble._splits import inner_folds
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
@@ -78,7 +77,7 @@ def _standardized(values: FloatArray) -> FloatArray:
 def _held_out_errors(features: FloatArray, data: Data) -> FloatArray:
     """Return the errors of a ridge regression with a small forest on its residuals."""
     y, features = _scores(data.y), _standardized(features)
-    folds = inner_folds(3, data, fixed_generator())
+    folds = inner_folds(3, data, np.random.default_rng(0))
     if not features.any() or len(folds) < 2:
         return y
     errors, ridge = np.empty(len(y)), Ridge(features.shape[1])

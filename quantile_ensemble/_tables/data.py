@@ -93,7 +93,7 @@ class Data:
 
     def thinning(self, n_rows: int) -> tuple[Rows, FloatArray | None]:
         """Return the positions of up to so many rows, and their new weights."""
-        return sample_rows(n_rows, len(self), self.sample_weight)
+        return sample_rows(n_rows, len(self), self.sample_weight, along=self.y)
 
     def thinned(self, n_rows: int) -> "Data":
         """Select at most so many rows, which stand for them all."""

@@ -26,7 +26,7 @@ _WARNING_SHARE = 0.1
 # If chance would repeat so many rows and none repeats, the rows were counted.
 _MIN_MISSING_REPEATS = 3
 # Past so many, each row stands for several.
-_MAX_OBSERVATIONS = 20_000
+_MAX_OBSERVATIONS = 50_000
 
 
 def handle_duplicates(
@@ -82,8 +82,9 @@ def are_counts(data: Data) -> bool:
     cells = first_equal(_comparable(data.X))
     if count_distinct(first_equal(np.c_[cells, data.y])) < (n_rows := len(data)):
         return False
-    same_x, same_y = (_n_equal_pairs(values) for values in (cells, data.y))
-    by_chance = same_x * same_y / (n_rows * (n_rows - 1) / 2)
+    weight = data.weight
+    same_y = _equal_pairs(data.y, weight) / _equal_pairs(np.zeros(n_rows), weight)
+    by_chance = same_y * _equal_pairs(cells, np.ones(n_rows))
     return by_chance >= min(_MIN_MISSING_REPEATS, n_rows / 10)
 
 
@@ -101,9 +102,10 @@ def as_observations(data: Data) -> Data:
     return data.reweighted(rows, each if np.ptp(each) else None)
 
 
-def _n_equal_pairs(values: np.ndarray) -> float:
-    counts = np.unique(values, return_counts=True)[1].astype(float)
-    return float(counts @ (counts - 1) / 2)
+def _equal_pairs(values: np.ndarray, weight: FloatArray) -> float:
+    """Add up the products of the weights of the pairs of rows that are equal."""
+    codes = np.unique(values, return_inverse=True)[1]
+    return float(weight @ (np.bincount(codes, weight)[codes] - weight)) / 2 + 1e-300
 
 
 def _comparable(table: TypedTable) -> FloatArray:

@@ -6,7 +6,6 @@ from typing import Any, cast
 import numpy as np
 
 from quantile_ensemble._interop.wrappers import all_parts, innermost, is_frozen
-from quantile_ensemble._random import fixed_generator
 from quantile_ensemble._tables.cells import Cells, column_title, columns_of
 from quantile_ensemble._tables.containers import (
     listed,
@@ -131,7 +130,9 @@ def in_time_order(data: Data) -> Data:
     times = data.X.times
     # Shuffled within a time, or evenly spaced rows of a panel would be of one series.
     order = np.lexsort([data.y, times])
-    order = order[np.lexsort([fixed_generator().random(len(data)), times[order]])]
+    order = order[
+        np.lexsort([np.random.default_rng(0).random(len(data)), times[order]])
+    ]
     return replace(data, times=times).take(order)
 
 

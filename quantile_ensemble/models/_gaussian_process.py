@@ -8,7 +8,7 @@ from sklearn.utils.extmath import randomized_svd
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Auto, Count, TwoOrMore, resolve_auto
 from quantile_ensemble._estimator.traits import Traits
-from quantile_ensemble._maths.sampling import some_of
+from quantile_ensemble._maths.sampling import sample_rows, some_of
 from quantile_ensemble._preprocessing.embedding import LogColumns
 from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._random import draw_seed
@@ -125,7 +125,9 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     ) -> ExactPosterior | NeighbourPosterior:
         n_rows = resolve_auto(self, max_kernel_rows=1000).max_kernel_rows
         # Not by weight, which here is the precision of a row, and not its share.
-        chosen = rng.permutation(some_of(np.flatnonzero(kernel_weight), n_rows))
+        chosen = rng.permutation(
+            sample_rows(n_rows, np.flatnonzero(kernel_weight), seed=draw_seed(rng))[0]
+        )
         blocks = np.array_split(chosen, -(-len(chosen) // _BLOCK_ROWS))
         kernel = learn_kernel(
             [(rows[b], y[b], kernel_weight[b]) for b in blocks], self.max_steps

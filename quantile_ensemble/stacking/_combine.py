@@ -13,7 +13,7 @@ from quantile_ensemble._interop.contract import fit_part
 from quantile_ensemble._interop.copying import unfitted_copy
 from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.sampling import standard_error
+from quantile_ensemble._maths.sampling import independent_share_error, standard_error
 from quantile_ensemble._typing import Estimator, FloatArray
 from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
 from quantile_ensemble.aggregators._forecasts import HeldOutForecasts, MemberForecasts
@@ -21,7 +21,8 @@ from quantile_ensemble.aggregators._missing import median
 
 # In standard errors: how much better a simple forecast must be to be used instead.
 _CLEAR = 2.0
-_HEDGE_COST = 0.01
+# What a hedge may cost: a share of the loss, and some coverage.
+_HEDGE_COST, _HEDGE_COVERAGE = 0.01, 0.04
 # About how far a level or a loss moves from one window of a panel to the next.
 _WINDOW_LUCK = 0.15
 
@@ -98,16 +99,21 @@ def hedge(combined: Combined, most: float) -> tuple[float, Combined]:
     members, result = combined
     step = median_of(members, list(range(len(members.names)))) - result.q
     shares = np.linspace(most, 0, 11)
-    losses = np.array(
-        [result._replace(q=result.q + s * step).row_losses() for s in shares]
-    )
-    costs = losses - losses[np.argmin(result.mean(losses.T))]
-    allowed = [
-        max(_HEDGE_COST * result.loss(), _CLEAR * combined.error(each))
-        for each in costs
-    ]
-    share = float(shares[np.argmax(result.mean(costs.T) <= allowed)])
-    return share, Combined(members, result._replace(q=result.q + share * step))
+    tried = [result._replace(q=result.q + share * step) for share in shares]
+    least = min(tried, key=Forecasts.loss).row_losses()
+
+    noise = _CLEAR * independent_share_error(0.5, result.weights)
+
+    def is_cheap(each: Forecasts) -> bool:
+        cost = each.row_losses() - least
+        allowed = max(_HEDGE_COST * result.loss(), _CLEAR * combined.error(cost))
+        lost = min(result.coverage(), np.ptp(result.levels)) - each.coverage()
+        return bool(
+            result.mean(cost) <= allowed and lost <= max(_HEDGE_COVERAGE, noise)
+        )
+
+    best = next((i for i, each in enumerate(tried) if is_cheap(each)), -1)
+    return float(shares[best]), Combined(members, tried[best])
 
 
 def name_of(chosen: list[int] | None, names: Sequence[str]) -> str:

@@ -130,8 +130,8 @@ def correct_segments(
         for train, test in inner_folds(_N_FOLDS, rows, fixed_generator()):
             step = segments.correction(train, scores, seen.weights, variances)
             shift[test], scale[test] = step.look_up(segments.values[test])
-        # In log-likelihood, which has no units, so that narrow rows count too.
-        gain = (scores**2 - ((scores - shift) / scale) ** 2) / 2 - np.log(scale)
+        # In Laplace's log-likelihood, which has no units, so narrow rows count too.
+        gain = _excess(scores) - _excess((scores - shift) / scale) - np.log(scale)
         error = standard_error(gain, seen.weights, rows.clusters)
         moved = seen._replace(q=_moved(seen.q, seen.levels, shift, scale))
         is_harmless = moved.loss() <= _MAX_LOSS_RATIO * seen.loss()

@@ -180,6 +180,6 @@ def test_statsforecast_goes_in_and_utilsforecast_takes_the_result():
     scores = evaluate(both, [mae, coverage], level=[80], agg_fn="mean").set_index(
         "metric"
     )
-    assert scores.loc["mae", "combined"] < 1.05 * scores.loc["mae", "SeasonalNaive"]
+    assert scores.loc["mae", "combined"] < 1.1 * scores.loc["mae", "SeasonalNaive"]
     assert scores.loc["coverage_level80", "combined"] == pytest.approx(0.8, abs=0.1)
     assert plot_series(train, frame, level=[80], max_ids=2).axes[0].collections

@@ -102,7 +102,8 @@ def test_a_constraint_costs_little_if_it_is_true_and_warns_if_it_is_false():
         wrong = fresh(model, monotonic_cst=[-1, 0, 0]).fit(X, y)
     # What it cannot explain makes its intervals wide, and not wrong.
     new, truth = linear_data(1000, seed=1)
-    assert 0.7 < qe.metrics.coverage(truth, wrong.predict_interval(new)) < 0.9
+    # Its 120 rows tell a coverage to within 0.04.
+    assert 0.68 < qe.metrics.coverage(truth, wrong.predict_interval(new)) < 0.92
 
 
 @pytest.mark.parametrize(

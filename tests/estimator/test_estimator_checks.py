@@ -22,6 +22,7 @@ RANDOM_ROWS = {
     "DeepQuantileAggregator": "draws batches and validation rows",
     "FQRAAggregator": "draws folds to choose its factors",
     "ForecastCombiner": "draws folds, and its aggregator draws batches",
+    "StackingQuantileRegressor": "draws folds, and its aggregator draws batches",
     "QuantileTracker": "has a booster, which draws folds",
     "OnlineAggregator": "forgets row by row",
     "SplitCQR": "draws calibration rows",
@@ -42,7 +43,10 @@ def expected_failures(model):
     return dict.fromkeys(checks, reason) if reason else {}
 
 
-@parametrize_with_checks(MODELS, expected_failed_checks=expected_failures)
+# A model that draws its rows may pass by chance.
+@parametrize_with_checks(
+    MODELS, expected_failed_checks=expected_failures, xfail_strict=False
+)
 def test_scikit_learn_check(estimator, check):
     name = check.func.__name__
     is_exact = "equivalence" in name and not expected_failures(estimator)

@@ -99,7 +99,9 @@ def test_a_released_pickle_loads_and_answers_as_it_did(released):
             assert list(loaded.get_feature_names_out()) == expected["names"]
 
 
-@pytest.mark.filterwarnings("ignore:Too few calibration rows", "ignore:time_limit=")
+@pytest.mark.filterwarnings(
+    "ignore:Too few calibration rows", "ignore:time_limit=", "ignore:On held-out rows"
+)
 def test_a_released_pickle_has_a_schema_and_can_be_fitted_again(released):
     for pickled, X, y, *_ in released["cases"]:
         if isinstance(model := pickle.loads(pickled), BaseQuantileRegressor):

@@ -111,6 +111,13 @@ def test_global_weights_inside_wrappers(ax):
     )
 
 
+def coverage_with_ties(y, q, levels):
+    low, high = (
+        np.clip(levels[i], np.mean(y < q[:, i]), np.mean(y <= q[:, i])) for i in (0, -1)
+    )
+    return high - low
+
+
 def test_leaderboard(stack):
     table = leaderboard(stack, X, y)
     assert table["pinball"].is_monotonic_increasing
@@ -119,7 +126,7 @@ def test_leaderboard(stack):
         scores = [
             metrics.pinball_loss,
             metrics.weighted_interval_score,
-            metrics.coverage,
+            coverage_with_ties,
             metrics.interval_length,
         ]
         assert_allclose(table.loc[name], [score(y, q, LEVELS) for score in scores])

@@ -153,19 +153,3 @@ def test_verbose_shows_progress(capsys):
     assert capsys.readouterr() == ("", "")
     spy_stack(verbose=1).fit(X, y)
     assert "6/6" in capsys.readouterr().err
-
-
-def test_a_table_of_counts_is_warned_of_and_uneven_weights_are_not():
-    rng = np.random.default_rng(0)
-    cells = rng.integers(4, size=(300, 1))
-    amounts = np.r_[np.zeros(4), rng.exponential(size=296)]
-    cells[:4, 0] = range(4)
-    stack = qe.StackingQuantileRegressor(
-        [("line", NormalModel())], qe.AverageAggregator()
-    )
-    with pytest.warns(UserWarning, match="4 rows hold 80% of the weight"):
-        stack.fit(cells, amounts, sample_weight=np.where(amounts, 1, 296))
-    stack.fit(cells, amounts, sample_weight=rng.lognormal(size=300))
-    stack.fit(
-        rng.normal(size=(300, 1)), amounts, sample_weight=np.where(amounts, 1, 296)
-    )

@@ -196,6 +196,7 @@ AWKWARD = {
 
 @pytest.mark.parametrize("model", ALL_MODELS)
 @pytest.mark.parametrize("case", AWKWARD)
+@pytest.mark.filterwarnings("ignore:On held-out rows")  # The forecasts are noise.
 def test_awkward_data(model, case):
     table, target = AWKWARD[case]
     q = fresh(model).fit(table, target).predict_quantiles(table)

@@ -139,7 +139,7 @@ def test_written_times(form):
 def test_zones_clocks_and_durations():
     zoned = TIMES.dt.tz_localize("UTC").dt.tz_convert("America/St_Johns")
     for column in (zoned, zoned.astype(str), zoned.astype(object)):
-        assert_reads(column, seconds(TIMES), "date")
+        assert_reads(column, seconds(zoned.dt.tz_localize(None)), "date")
     clock = (TIMES - DAYS).dt.total_seconds()
     for column in (TIMES.dt.time, TIMES.dt.strftime("%I:%M %p")):
         assert_reads(column, clock, "time")

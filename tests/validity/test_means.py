@@ -94,10 +94,12 @@ def test_low_counts_have_their_mean(name):
 def test_a_second_mode_is_no_heavy_tail(name, share, distance):
     rng = np.random.default_rng(3)
     y = rng.normal(size=len(X)) + distance * (rng.random(len(X)) < share)
-    distribution = fresh(MODELS[name]).fit(X, y).predict_distribution(NEW)
-    assert np.median(distribution.std()) == pytest.approx(y.std(), rel=0.2)
+    # The mode lies on the edge of the last level, so one fit may go either way.
+    fits = [fresh(MODELS[name], random_state=seed).fit(X, y) for seed in range(5)]
+    each = [fit.predict_distribution(NEW[:100]) for fit in fits]
+    assert np.median([d.std() for d in each]) == pytest.approx(y.std(), rel=0.2)
     far = distance + stats.norm.isf(0.001 / share)
-    assert np.median(distribution.ppf(0.999)) == pytest.approx(far, rel=0.25)
+    assert np.median([d.ppf(0.999) for d in each]) == pytest.approx(far, rel=0.25)
 
 
 @pytest.mark.parametrize(
@@ -119,7 +121,8 @@ def test_a_record_is_no_ceiling_and_a_cap_nearly_is():
     counts = rng.poisson(1.5, 300)
     counts[np.argsort(counts)[-4:]] = record = np.sort(counts)[-5] + 1
     passing = 1 - fresh(BOOSTER).fit(X[:300], counts).predict_cdf(NEW, record).mean()
-    assert 0.05 < passing / stats.poisson(1.5).sf(record) < 5
+    # One new row in n breaks the record of n.
+    assert 0.3 < passing * len(counts) < 2
     ratings = np.round(3.5 + X[:1000, 0] + rng.normal(size=1000)).clip(1, 5)
     distribution = fresh(BOOSTER).fit(X[:1000], ratings).predict_distribution(NEW)
     assert (distribution.cdf(5) - distribution.cdf(1 - 1e-9)).min() > 0.999
