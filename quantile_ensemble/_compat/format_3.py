@@ -9,7 +9,7 @@ from quantile_ensemble._interop.parts import learns_nothing
 from quantile_ensemble._typing import Estimator
 from quantile_ensemble.forecasting._calendar import CalendarEncoder, Cycle
 from quantile_ensemble.forecasting._clock import Clock, Part
-from quantile_ensemble.forecasting._forward import Detrended, Outlook
+from quantile_ensemble.forecasting._detrended import Detrended, Outlook
 from quantile_ensemble.forecasting._trend import Trend
 from quantile_ensemble.forecasting._widening import Widening
 from quantile_ensemble.stacking._calibrate import Recalibration

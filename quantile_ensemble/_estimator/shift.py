@@ -6,7 +6,7 @@ a far limit.
 """
 
 from dataclasses import dataclass, replace
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import numpy as np
 from scipy.special import rel_entr
@@ -106,6 +106,12 @@ class TrainingSummary:
         if shares.min() == 1:
             return None
         return cls(limits, shares, n_rows, row_weights, checked, sources)
+
+    def later(self, schema: Schema, seconds: float) -> Self:
+        """Move the limits of the time on, after later outcomes."""
+        limits = self.limits.copy()
+        limits[1::2, cast(Any, schema.clock).column] += seconds
+        return replace(self, limits=limits)
 
     def count(self, X: TypedTable) -> FloatArray:
         """Count each column's unusual cells in a chunk that was just predicted.

@@ -2,8 +2,8 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
-from typing import Self
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,10 +12,14 @@ from quantile_ensemble._interop.contract import fit_part
 from quantile_ensemble._interop.copying import unfitted_copy
 from quantile_ensemble._interop.predicting import finite_quantiles
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.sampling import some_of
+from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray
 from quantile_ensemble._warnings import nested
+
+_IDLE_ROWS = 1000
 
 
 @dataclass(frozen=True, eq=False)
@@ -24,9 +28,28 @@ class Member:
 
     name: str
     model: Estimator
+    # An idle one is fitted briefly and scored, but the aggregator does not get it.
+    is_idle: bool = field(default=False, kw_only=True)
+
+    def plan(self, plan: Plan) -> Plan:
+        """Return how it forecasts the rows that a plan predicts."""
+        if not self.is_idle:
+            return plan
+        fold = some_of(plan.folds[0][0], _IDLE_ROWS), plan.predicted
+        return Plan(np.union1d(some_of(plan.rows, _IDLE_ROWS), plan.rows[-1:]), [fold])
+
+    def updated(self, data: Data) -> Self:
+        """Return the member as it is after some later outcomes."""
+        return self
+
+    def seen_from(self, view: Any) -> Self:
+        """Return the member with another history of the series, if it uses one."""
+        return self
 
     def fit(self, data: Data, request: FitRequest) -> tuple[Self, Forecasts | None]:
         """Return a fitted copy, and any forecasts of rows that it held out."""
+        if self.is_idle:
+            request = replace(request, is_draft=True)
         with name_errors(self.name):
             model, held_out, _ = fit_part(unfitted_copy(self.model), data, request)
         return replace(self, model=model), held_out

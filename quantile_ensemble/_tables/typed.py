@@ -1,7 +1,7 @@
 """A table beside its schema: what travels from the outermost fit to each model."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, cast
 
@@ -29,6 +29,8 @@ class TypedTable:
     # What an outer model has worked out for each row, before the rows were cut up.
     context: Any = None
     expanded: dict[int, FloatArray] | None = None
+    # What several models would each work out from just these rows.
+    memo: dict[Any, Any] = field(default_factory=dict, init=False, repr=False)
 
     @classmethod
     def of_encoded(cls, matrix: FloatArray) -> "TypedTable":

@@ -1,6 +1,6 @@
 """The members' forecasts with their names and levels: what joins a stack's stages."""
 
-from collections.abc import Mapping
+from collections.abc import Container, Mapping
 from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, Self
@@ -8,6 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.units import Units
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray
@@ -41,6 +42,16 @@ class MemberForecasts:
         shape = len(self.names), len(self.levels)
         return self.matrix[:, : shape[0] * shape[1]].reshape(-1, *shape)
 
+    @property
+    def features(self) -> FloatArray:
+        """The encoded features."""
+        return self.matrix[:, len(self.names) * len(self.levels) :]
+
+    def in_units(self, units: Units) -> Self:
+        """Convert the forecasts."""
+        values = units.apply(self.values).reshape(len(self.matrix), -1)
+        return replace(self, matrix=np.hstack([values, self.features]))
+
     @cached_property
     def filled(self) -> FloatArray:
         """The same, with the others' median in the place of an absent member."""
@@ -65,6 +76,14 @@ class HeldOutForecasts(MemberForecasts):
             Forecasts(self.rows.y, q, self.levels, None).row_losses()
             for q in self.filled.swapaxes(0, 1)
         ]
+
+    def without(self, names: Container[str]) -> Self:
+        """Leave some members out."""
+        kept = [i for i, name in enumerate(self.names) if name not in names]
+        if len(kept) == len(self.names):
+            return self
+        matrix = np.hstack([*self.values.swapaxes(0, 1)[kept], self.features])
+        return replace(self, names=tuple(self.names[i] for i in kept), matrix=matrix)
 
     def scores(self) -> dict[str, float]:
         """Return each member's mean pinball loss."""

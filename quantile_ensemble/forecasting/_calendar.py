@@ -15,6 +15,7 @@ _N_HARMONICS = 3
 _N_ERAS = 30
 # In fewer years, the day of the year would only point to a row's neighbours in time.
 _YEARS_FOR_DAYS = 3
+_MONTHS_FOR_DAYS = 6
 _DAYS = 12 * 31
 _MONDAY = 4 * DAY
 
@@ -33,11 +34,14 @@ class Cycle(NamedTuple):
 
     def slots(self, times: FloatArray) -> Rows:
         """Return the slot that each time is in."""
-        if self.period != YEAR:
+        if self.period not in (YEAR, YEAR / 12):
             share = (times - _MONDAY) % self.period / self.period
             return (share * self.n_slots + 1e-6).astype(np.intp) % self.n_slots
         days = (times // DAY).astype("M8[D]")
         months = days.astype("M8[M]")
+        if self.period != YEAR:  # The last day has the last slot, in any month.
+            is_last = (days + 1).astype("M8[M]") > months
+            return np.where(is_last, 30, (days - months).astype(np.intp))
         # By month and day, so that a date keeps its slot in a leap year.
         day = 31 * (months.astype(np.intp) % 12) + (days - months).astype(np.intp)
         return day * self.n_slots // _DAYS
@@ -123,6 +127,8 @@ def learnable_cycles(times: FloatArray, for_trees: bool = False) -> list[Cycle]:
         Cycle("weekday", WEEK, 7),
         Cycle("hour", DAY, int(np.clip(round(DAY / step), 24, 96))),
     ]
+    if step <= DAY and span >= _MONTHS_FOR_DAYS * YEAR / 12:
+        cycles.append(Cycle("day", YEAR / 12, 31))
     margin = 1.5 * step
     return [c for c in cycles if margin < c.period <= span + margin]
 

@@ -88,10 +88,11 @@ class Clock:
         ),
     )
     shift_advice: ClassVar = {
+        "label": "Check the spelling of the categories, or fit again with them.",
+        "text": "Fit again on rows with such texts, or without the column.",
         "earlier": "Fit on rows that cover those times.",
         "later": (
-            "Fit again on more recent rows, or follow the outcomes with "
-            "QuantileTracker."
+            "Pass the later outcomes to the stack's update, or fit again with them."
         ),
         "number": (
             "Check the units, or fit on rows that cover the new range. If the column "

@@ -15,9 +15,9 @@ _MAX_DRIFT, _DRIFT_P_VALUE = 0.5, 1e-4
 
 
 def forward_folds(n_folds: int, times: FloatArray) -> list[Split]:
-    """Cut the later half of the times into blocks, each forecast from its past."""
+    """Cut the later half of the rows into blocks of times, to forecast from before."""
     starts = np.unique(times, return_index=True)[1]
-    later = starts[(len(starts) + 1) // 2 :]
+    later = starts[1:][starts[1:] >= min(len(times) / 2, starts[-1])]
     if not len(later):
         raise ValueError("Cannot validate forward on 1 time: give the model more rows.")
     cuts = [block[0] for block in np.array_split(later, min(n_folds, len(later)))]

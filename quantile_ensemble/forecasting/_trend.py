@@ -5,7 +5,7 @@ drifting level is backtested from several origins, which costs little. That deci
 fast the level may move, whether it adds or multiplies, and whether its slope goes on.
 """
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Self
 
 import numpy as np
@@ -75,6 +75,27 @@ class Trend:
             is_straight=series.has_zeros,
             ends_in_a_break=series.ends_in_a_break(fits, weights, form),
         )
+
+    def followed(self, rows: Data, expected: FloatArray) -> Self:
+        """Go on to some later times, as a Kalman filter of the errors there would."""
+        times, codes = np.unique(rows.X.times, return_inverse=True)
+        seen, said = (np.bincount(codes, rows.weight * a) for a in (rows.y, expected))
+        errors = (seen - said) / np.bincount(codes, rows.weight)
+        if self.multiplies:
+            errors = np.log(
+                np.maximum(seen, _MIN_SHARE * said) / said, where=said > 0, out=0 * said
+            )
+        noises = self.widening.noise / np.sqrt(np.bincount(codes))
+        drifts = self.widening.variance(np.diff(times, prepend=self.knots[-1]))
+        shifts = [0.0]
+        for error, noise, drift in zip(errors, noises, drifts, strict=True):
+            # The steady gain, so that it does not matter how the rows are batched.
+            doubt = (drift + np.sqrt(drift**2 + 4 * drift * noise)) / 2
+            shifts.append(
+                shifts[-1] + doubt / (doubt + noise or 1) * (error - shifts[-1])
+            )
+        levels = np.r_[self.levels, self._at(times) + shifts[1:]]
+        return replace(self, knots=np.r_[self.knots, times], levels=levels)
 
     def remove(self, y: FloatArray, times: FloatArray) -> FloatArray:
         """Return what the targets would have been at the last time's level."""

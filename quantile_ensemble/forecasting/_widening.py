@@ -83,6 +83,10 @@ class Widening:
         widened = np.sort(centre + self.scale * spread)
         return np.maximum(widened, 0) if self.is_relative else widened
 
+    def variance(self, distances: FloatArray) -> FloatArray:
+        """Return that of the drift."""
+        return distances * (self.linear + self.square * distances)
+
     def _parts(
         self,
         q: FloatArray,
@@ -96,8 +100,9 @@ class Widening:
             centre = q - size * np.sqrt(self.noise) * ndtri(levels)
         else:
             centre = interpolate(q, levels, np.array([0.5]))
-        variance = distances * (self.linear + self.square * distances)
-        drift = size * np.outer(np.sqrt(variance), drift_quantiles(levels))
+        drift = size * np.outer(
+            np.sqrt(self.variance(distances)), drift_quantiles(levels)
+        )
         return centre, np.sign(levels - 0.5) * np.hypot(q - centre, drift)
 
 

@@ -11,6 +11,7 @@ from quantile_ensemble._tables.keys import Keys
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.forecasting._clock import Clock
+from quantile_ensemble.forecasting._series import usual_gap
 
 # A fold that learns from less of the rows than this says little of the final model.
 _MIN_TRAINING_SHARE = 0.2
@@ -34,7 +35,7 @@ class Windows:
         origins, times = _read_origins(X, column), X.times
         last_times = np.full(len(series.distinct), -np.inf)
         np.maximum.at(last_times, series.codes, times)
-        period = _period(np.r_[times, origins], np.tile(series.codes, 2))
+        period = usual_gap(np.r_[times, origins], np.tile(series.codes, 2))
         horizon = float((times - origins).max())
         self = cls(column, period, horizon, series.paired_with(last_times))
         return self, self._with_origins(X, origins)
@@ -107,12 +108,3 @@ def _read_origins(X: TypedTable, column: int) -> FloatArray:
             "was made for."
         )
     return origins
-
-
-def _period(times: FloatArray, series: np.ndarray) -> float:
-    """Return the usual gap between two times of one series."""
-    order = np.lexsort([times, series])
-    gaps = np.diff(times[order])[np.diff(series[order]) == 0]
-    return (
-        float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if gaps.any() else 1.0
-    )

@@ -23,7 +23,12 @@ from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.conformal._cv_plus import CQRCVPlus
 from quantile_ensemble.conformal._split import SplitCQR
 from quantile_ensemble.inspection._support import import_extra
-from quantile_ensemble.stacking._ensemble import Ensemble, MemberView, held_out_reports
+from quantile_ensemble.stacking._ensemble import (
+    Ensemble,
+    MemberView,
+    held_out_reports,
+    member_names,
+)
 from quantile_ensemble.stacking._reports import Report
 
 
@@ -152,7 +157,7 @@ def _out_of_fold(model: Estimator, coverage: float) -> Any:
             "length": across(report.mean_quantiles) if has_ends else np.nan,
         }
 
-    names = [*map(_member_name, stack.oof_scores_), "stack"]
+    names = [*map(_member_name, member_names(stack)), "stack"]
     table = import_extra("pandas").DataFrame(map(scores, reports), names)
     return table.rename_axis("model").sort_values("pinball")
 
@@ -177,7 +182,7 @@ def _parts(model: Estimator, X: Table) -> Iterator[tuple[str, Estimator, Table]]
             yield from _parts(inner, X)
     elif isinstance(final, Ensemble):
         yield "stack", final, X
-        for name in final.oof_scores_:
+        for name in member_names(final):
             yield _member_name(name), MemberView(final, name), X
     else:
         yield type(final).__name__, final, X

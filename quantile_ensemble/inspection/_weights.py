@@ -16,6 +16,7 @@ from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.inspection._reaching import reach_stack
 from quantile_ensemble.inspection._support import as_text, axes_or_new
+from quantile_ensemble.stacking._ensemble import member_names
 
 Kind: TypeAlias = Literal["models", "levels"]
 
@@ -76,7 +77,9 @@ class WeightsDisplay:
         aggregator, X = reach_stack(estimator, X)
         check_is_fitted(aggregator)
         if hasattr(aggregator, "aggregator_"):
-            names = list(aggregator.oof_scores_) if names is None else names
+            names = (
+                member_names(aggregator, only_combined=True) if names is None else names
+            )
             X = None if X is None else np.asarray(aggregator.transform(X))
             if aggregator.selected_ != "aggregator":
                 warn_user(

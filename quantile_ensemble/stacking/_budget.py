@@ -72,6 +72,7 @@ class Budget:
         self, aggregator: Estimator, members: HeldOutForecasts, request: FitRequest
     ) -> tuple[Estimator, Forecasts]:
         """Return the fitted aggregator, and its forecasts of held-out rows."""
+        aggregator = configure(aggregator, n_models=len(members.names))
         return fit_aggregator(aggregator, members, request)
 
     def close(self) -> dict[str, str]:
@@ -185,7 +186,7 @@ class TimeLimit(Budget):
     ) -> dict[Member, "_Claim"]:
         """Put the members in their turns, and share the time out by their costs."""
         traits = {member: traits_of(innermost(member.model)) for member in members}
-        queue, claims = sorted(members, key=lambda member: traits[member].turn), {}
+        queue, claims = sorted(members, key=lambda m: (m.is_idle, traits[m].turn)), {}
         costs = [traits[member].relative_cost for member in queue]
         end, n_workers = self._at(_MEMBERS_END), effective_n_jobs(n_jobs)
         for position, member in enumerate(queue):

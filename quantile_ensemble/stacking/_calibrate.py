@@ -37,14 +37,14 @@ def calibrate(
     calibrators: Sequence[Calibrator], combined: Combined
 ) -> tuple[list[Step], Combined]:
     """Learn each step from what the earlier ones leave."""
-    steps, (members, result) = [], combined
+    steps, (members, result, _) = [], combined
     idle: set[Calibrator] = set()
     for calibrator in calibrators:
         if calibrator not in idle:  # It would find nothing again.
             step, result = calibrator(result, members.rows)
             idle = set() if step else idle | {calibrator}
             steps += [step] if step else []
-    return steps, Combined(members, result)
+    return steps, combined._replace(result=result)
 
 
 def self_check(

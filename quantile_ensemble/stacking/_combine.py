@@ -1,6 +1,6 @@
 """Stage 2: learn how to combine the members, and check that this beats simpler ways."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import replace
 from functools import partial
 from typing import NamedTuple, Self
@@ -21,8 +21,8 @@ from quantile_ensemble.aggregators._missing import median
 
 # In standard errors: how much better a simple forecast must be to be used instead.
 _CLEAR = 2.0
-# What a hedge may cost: a share of the loss, and some coverage.
-_HEDGE_COST, _HEDGE_COVERAGE = 0.01, 0.04
+# What a hedge may cost: a share of the loss or so many rows' worth, and some coverage.
+_HEDGE_COST, _HEDGE_ROWS, _HEDGE_COVERAGE = 0.01, 3, 0.04
 # About how far a level or a loss moves from one window of a panel to the next.
 _WINDOW_LUCK = 0.15
 
@@ -32,6 +32,7 @@ class Combined(NamedTuple):
 
     members: HeldOutForecasts
     result: Forecasts
+    idle: Collection[str] = ()  # The members that the aggregator did not get.
 
     def error(self, values: FloatArray) -> float:
         """Return the standard error of the mean of some values, one for each row."""
@@ -63,13 +64,16 @@ def fit_aggregator(
 
 
 def beside_members(
-    aggregator: Estimator, members: HeldOutForecasts, own: Forecasts
+    aggregator: Estimator,
+    members: HeldOutForecasts,
+    own: Forecasts,
+    idle: Collection[str] = (),
 ) -> Combined:
     """Put an aggregator's ``own`` forecasts beside its input, on a bounded sample."""
     few = members.thinned(MAX_IN_SAMPLE_ROWS)
     if not np.array_equal(own.y, few.rows.y):  # It held out only some rows.
-        own = _in_sample(aggregator, members)
-    return Combined(few, own.at(members.levels))
+        own = _in_sample(aggregator, few.without(idle))
+    return Combined(few, own.at(members.levels), idle)
 
 
 def select(
@@ -79,8 +83,8 @@ def select(
 
     It must also gain more than a ``tolerance``, as a share of the loss.
     """
-    members, result = combined
-    everyone = list(range(len(members.names)))
+    members, result, idle = combined
+    everyone = [i for i, name in enumerate(members.names) if name not in idle]
     middle = result._replace(q=median_of(members, everyone))
     losses = [*members.row_losses, middle.row_losses()]
     best = int(np.argmin([result.mean(each) for each in losses]))
@@ -89,24 +93,27 @@ def select(
         _CLEAR * combined.error(gain), tolerance * result.loss()
     ):
         return None, combined
-    if best == len(everyone):
-        return everyone, Combined(members, middle)
-    return [best], Combined(members, result._replace(q=median_of(members, [best])))
+    chosen = everyone if best == len(members.names) else [best]
+    return chosen, combined._replace(
+        result=result._replace(q=median_of(members, chosen))
+    )
 
 
 def hedge(combined: Combined, most: float) -> tuple[float, Combined]:
     """Move toward the members' median by ``most``, or less if that clearly costs."""
-    members, result = combined
+    members, result, _ = combined
     step = median_of(members, list(range(len(members.names)))) - result.q
     shares = np.linspace(most, 0, 11)
     tried = [result._replace(q=result.q + share * step) for share in shares]
     least = min(tried, key=Forecasts.loss).row_losses()
 
+    # A few rows understate their own standard error.
+    share_of_loss = max(_HEDGE_COST, _HEDGE_ROWS / len(result.y))
     noise = _CLEAR * independent_share_error(0.5, result.weights)
 
     def is_cheap(each: Forecasts) -> bool:
         cost = each.row_losses() - least
-        allowed = max(_HEDGE_COST * result.loss(), _CLEAR * combined.error(cost))
+        allowed = max(share_of_loss * result.loss(), _CLEAR * combined.error(cost))
         lost = min(result.coverage(), np.ptp(result.levels)) - each.coverage()
         return bool(
             result.mean(cost) <= allowed and lost <= max(_HEDGE_COVERAGE, noise)

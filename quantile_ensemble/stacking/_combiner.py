@@ -140,7 +140,7 @@ class ForecastCombiner(Ensemble):
         )
         calibrators = self_check(doubt.tolerance, within_segments=not self.layout_.keys)
         calibrators = calibrators if self._is_checked() else []
-        _, result = self._select_and_calibrate(combined, calibrators, doubt)
+        result = self._select_and_calibrate(combined, calibrators, doubt).result
         return result._replace(y=y, q=units.restore(result.q))
 
     def _layout_as_a_part(self, data: Data) -> TableLayout:

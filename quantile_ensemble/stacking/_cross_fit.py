@@ -22,14 +22,30 @@ class Shuffled(NamedTuple):
     """Validation on the folds of ``cv``. ``forecasting`` has its twin, ``Forward``."""
 
     cv: Any
+    view: None = None
+    is_panel: bool = False
 
     def plan(self, data: Data, rng: np.random.Generator) -> Plan:
         """Plan a fit without each fold, and one on all rows."""
         return Plan(np.arange(len(data)), draw_folds(self.cv, data, rng))
 
-    def member(self, name: str, model: Estimator) -> Member:
-        """Return a model as it is to be fitted."""
-        return Member(name, model)
+    def with_twins(
+        self, models: dict[str, Estimator], names: list[str]
+    ) -> dict[str, Estimator]:
+        """Add any models that this kind of validation brings."""
+        return models
+
+    def members(self, models: dict[str, Estimator]) -> list[Member]:
+        """Return the models as they are to be fitted."""
+        return [Member(name, model) for name, model in models.items()]
+
+    def benchmarks(self, *, is_final: bool) -> list[Member]:
+        """Return the simple forecasts that the result is held against."""
+        return []
+
+    def n_windows(self) -> float:
+        """Count the windows whose luck the standard errors do not know of."""
+        return np.inf
 
     def request(self, request: FitRequest) -> FitRequest:
         """Return what the members and the aggregator are asked for."""

@@ -77,7 +77,7 @@ class Ensemble(TransformerMixin, MetaRegressor):
         inputs = OneToOneFeatureMixin.get_feature_names_out(self, input_features)
         names = [
             column_name(name, level)
-            for name in self.oof_scores_
+            for name in self._combined_names()
             for level in self.quantiles_
         ]
         return np.array(names + self._feature_names(list(inputs)), dtype=object)
@@ -95,6 +95,14 @@ class Ensemble(TransformerMixin, MetaRegressor):
     @abstractmethod
     def _feature_names(self, input_names: list[str]) -> list[str]:
         """Name the encoded features."""
+
+    def _names(self) -> list[str]:
+        """Name the members, and then any simple forecast that they are held against."""
+        return list(self.oof_scores_)
+
+    def _combined_names(self) -> list[str]:
+        """Name those that the aggregator gets."""
+        return self._names()
 
     def _is_checked(self) -> bool:
         wanted = traits_of(self.aggregator_).wants_self_check
@@ -128,7 +136,8 @@ class Ensemble(TransformerMixin, MetaRegressor):
         if self._chosen_ is None:
             q = finite_quantiles(self.aggregator_, members.table, self.quantiles_)
         else:
-            q = median_of(members, self._chosen_)
+            chosen = [members.names.index(self._names()[i]) for i in self._chosen_]
+            q = median_of(members, chosen)
         if self._hedge_:
             q += self._hedge_ * (median(members.values) - q)
         for step in self._steps_:
@@ -139,6 +148,11 @@ class Ensemble(TransformerMixin, MetaRegressor):
 def held_out_reports(ensemble: Ensemble) -> list[Report] | None:
     """Return each member's report and then the result's. An old pickle has none."""
     return ensemble._reports_
+
+
+def member_names(ensemble: Ensemble, *, only_combined: bool = False) -> list[str]:
+    """Name all that was scored, or only what the aggregator gets."""
+    return ensemble._combined_names() if only_combined else ensemble._names()
 
 
 class MemberView(NamedTuple):

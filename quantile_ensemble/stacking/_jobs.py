@@ -1,5 +1,6 @@
 """The fits by which members carry out plans. None is made twice on the same rows."""
 
+import operator
 from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -40,25 +41,26 @@ class Runner(NamedTuple):
         """Return each member's fit for each plan, from the cache or from workers."""
         entries = self.entries(members, data, plans)
         found = {member: entry.get() for member, entry in entries.items()}
-        schedule = _Schedule(plans)
+        shared = _Schedule(plans)
         # The longest jobs go first, which keeps all workers busy to the end.
         missing = [member for member in members if found[member] is None]
         missing.sort(key=lambda member: -traits_of(member.model).relative_cost)
+        schedules = {member: shared.of(member) for member in missing}
         tasks = [
             (member, data, job, self.levels, self.request)
             for member in missing
-            for job in schedule.jobs(member).values()
+            for job in schedules[member].jobs(member).values()
         ]
         results = iter(self.run_tasks(_run, tasks, missing))
-        for member in missing:
+        for member, schedule in schedules.items():
             done = {key: next(results) for key in schedule.jobs(member)}
-            found[member] = [schedule.collect(plan, member, done) for plan in plans]
+            found[member] = [schedule.collect(p, member, done) for p in schedule.plans]
             entries[member].put(found[member])
         return list(found.values())
 
     def run_here(self, member: Member, data: Data, plan: Plan) -> Fit:
         """Carry out a plan in this thread. Its fits share any time that is left."""
-        schedule, done = _Schedule([plan]), {}
+        schedule, done = _Schedule([plan := member.plan(plan)]), {}
         jobs = schedule.jobs(member)
         # The model to keep comes last, and gets what the others leave.
         for n_left, key in reversed(list(enumerate(jobs, 1))):
@@ -105,6 +107,11 @@ class _Schedule:
 
     def __init__(self, plans: Sequence[Plan]) -> None:
         self.plans = plans
+
+    def of(self, member: Member) -> "_Schedule":
+        """Return a member's own, if it changes the plans."""
+        own = [member.plan(plan) for plan in self.plans]
+        return self if all(map(operator.is_, own, self.plans)) else _Schedule(own)
 
     @cached_property
     def shared(self) -> dict[bytes, _Job]:

@@ -6,6 +6,7 @@ They were tuned on ScoringBench's fold 0, within the time that each preset may t
 from typing import Any, Literal, TypeAlias
 
 from quantile_ensemble._typing import Estimator
+from quantile_ensemble.forecasting._forward import SUFFIX
 
 Preset: TypeAlias = Literal["fast", "default", "thorough"]
 
@@ -22,6 +23,7 @@ def preset_members(
     trees = _forests.ExtraTreesQuantileRegressor(
         min_samples_split=1e-4, min_samples_leaf=1e-5
     )
+    relative = _relative_members(preset) if has_time else []
     if preset == "fast":
         return [
             ("dqr", _nets.DeepQuantileRegressor(learning_rate=0.025, max_steps=550)),
@@ -30,6 +32,7 @@ def preset_members(
                 "lightgbm",
                 _boosting.LGBMQuantileRegressor(n_estimators=200, learning_rate=0.15),
             ),
+            *relative,
         ]
     long: dict[str, Any] = {"n_layers": 3, "learning_rate": 0.025, "weight_decay": 0.1}
     forest = _forests.RandomForestQuantileRegressor(n_estimators=20, max_features=0.34)
@@ -60,7 +63,28 @@ def preset_members(
     elif has_time:
         # Each forward fold is a fit of its own, and these three added the least.
         del members["sqr"], members["random_forest"], members["gp"]
-    return list(members.items())
+    return [*members.items(), *relative]
+
+
+def _relative_members(preset: Preset) -> list[tuple[str, Estimator]]:
+    """Return those of the second view, whose many noisy pairs need smooth models."""
+    from quantile_ensemble.models import _boosting, _forests, _nets
+    from quantile_ensemble.models._lasso import LassoQuantileRegressor
+
+    trees = _forests.ExtraTreesQuantileRegressor(
+        n_estimators=30, min_samples_leaf=10, max_features=0.34
+    )
+    members = {
+        "dqr": _nets.DeepQuantileRegressor(n_bins=1, whiten=False, max_steps=600),
+        "lightgbm": _boosting.LGBMQuantileRegressor(
+            unskew=False, n_estimators=100, colsample_bytree=0.5
+        ),
+        "extra_trees": trees,
+        "lasso": LassoQuantileRegressor(unskew=False),
+    }
+    if preset == "fast":
+        del members["extra_trees"], members["dqr"]
+    return [(name + SUFFIX, member) for name, member in members.items()]
 
 
 def preset_aggregator(preset: Preset, *, has_time: bool = False) -> Estimator:

@@ -22,7 +22,7 @@ class Report(NamedTuple):
 
 def make_reports(combined: Combined) -> list[Report]:
     """Summarize each member's forecasts, and then the result."""
-    members, result = combined
+    members, result, _ = combined
     result_losses = result.row_losses()
 
     def report(q: FloatArray, losses: FloatArray) -> Report:

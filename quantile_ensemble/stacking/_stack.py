@@ -1,17 +1,19 @@
 """The stack: cross-fit the members, combine them, and calibrate the result."""
 
-from dataclasses import KW_ONLY, dataclass, replace
+from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
-from typing import Any
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble._estimator import deadline
 from quantile_ensemble._estimator.cache import Cache
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parallel import run_in_threads
 from quantile_ensemble._estimator.parameters import (
+    Auto,
     Columns,
     Count,
     Folds,
@@ -21,11 +23,11 @@ from quantile_ensemble._estimator.parameters import (
     Verbosity,
 )
 from quantile_ensemble._estimator.request import FitRequest
-from quantile_ensemble._estimator.rows import Predictor
+from quantile_ensemble._estimator.rows import Predictor, read_update
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.contract import fit_part
 from quantile_ensemble._interop.copying import unfitted_copy
-from quantile_ensemble._interop.member import name_errors
+from quantile_ensemble._interop.member import Member, name_errors
 from quantile_ensemble._interop.parts import (
     check_metadata,
     configure,
@@ -33,16 +35,18 @@ from quantile_ensemble._interop.parts import (
     ready_to_fit,
 )
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.units import Units
 from quantile_ensemble._random import draw_seed, generator_for
 from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import Estimator, FloatArray, Split
-from quantile_ensemble.aggregators._forecasts import MemberForecasts
-from quantile_ensemble.forecasting._forward import Forward
+from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
+from quantile_ensemble._warnings import is_nested, nested
+from quantile_ensemble.aggregators._forecasts import HeldOutForecasts, MemberForecasts
+from quantile_ensemble.forecasting._forward import Forward, Settings
 from quantile_ensemble.forecasting._time_columns import has_other_time, roles_of
-from quantile_ensemble.stacking._budget import Budget, TimeLimit
-from quantile_ensemble.stacking._combine import beside_members
+from quantile_ensemble.stacking._budget import FIRST_ROWS, Budget, TimeLimit
+from quantile_ensemble.stacking._combine import Doubt, beside_members
 from quantile_ensemble.stacking._cross_fit import CrossFit, Shuffled, cross_fit
 from quantile_ensemble.stacking._ensemble import Ensemble
 from quantile_ensemble.stacking._jobs import Runner, prefer_threads
@@ -52,6 +56,9 @@ from quantile_ensemble.stacking._presets import (
     preset_aggregator,
     preset_members,
 )
+
+# For the preparation of the two views, under a time limit.
+_ROWS_PER_SECOND = 500
 
 
 @with_shared_parameters
@@ -86,6 +93,13 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         coarse to fine such as ``["year", "month"]``. It says that the model will be
         asked about later times. The stack then validates forward, continues a trend
         where that worked, and widens with the distance ahead. See :doc:`/forecasting`.
+    series : str, int, list of them, "auto" or None, default="auto"
+        With ``time``, the columns that name each row's series, such as a shop and a
+        product. "auto" finds those that, with the time, identify a row. None means
+        that all the rows are of one series.
+    horizon : int or "auto", default="auto"
+        With ``time``, how many steps ahead the stack will be asked, and so validates
+        and learns. "auto" is a tenth of the history, or two seasons if that is more.
     %(quantiles)s
     %(cv)s
         With ``time`` it must be an int: the number of forward folds.
@@ -117,6 +131,10 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         What the stack predicts: "aggregator", "median" or the name of a member.
     recalibrated_ : bool
         Whether the self-check recalibrated the quantiles.
+    series_ : list
+        With ``time``, the columns that name the series. It is empty for a single one.
+    horizon_ : int
+        With ``time``, the number of steps ahead that were learned.
     shortened_ : dict of str to str
         What ``time_limit`` cost each member or the aggregator, such as
         ``{"gp": "left out"}``. It is empty if nothing was cut.
@@ -139,11 +157,51 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
     preset: Preset = "default"
     time_limit: Positive | None = None
     time: Columns | None = None
+    series: Columns | None = "auto"
+    horizon: Count | Auto = "auto"
     cv: Folds = 5
     max_oof_rows: Count | None = 50_000
     memory: Any = None
     n_jobs: Jobs = None
     verbose: Verbosity = 0
+
+    # The history of the series, under ``time``, and whether it gives each row's units.
+    _view_ = None
+    _has_units_ = False
+
+    if TYPE_CHECKING:
+        _members_: list[Member] = field(init=False)
+
+    def update(self, X: Table, y: Any) -> Self:
+        """Take later outcomes, and forecast from them on, with no training.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            Rows that are later than the last of their series, which may be new.
+        y : array-like of shape (n_samples,)
+            Their outcomes.
+
+        Returns
+        -------
+        self
+            The updated stack. If a row is refused, the stack is left as it was.
+        """
+        check_is_fitted(self)
+        if (view := self._view_) is None:
+            raise ValueError(
+                "update needs a stack that this version has fitted with time=. Name "
+                "the column of the time, and fit again."
+            )
+        data = read_update(self, X, y, None, None)
+        later = replace(view, history=view.history.extended(data)).at_its_end()
+        with nested():
+            members = [each.updated(data).seen_from(later) for each in self._members_]
+        if training := getattr(self, "_training_", None):
+            moved = view.history.grid.period * (later.origins[0] - view.origins[0])
+            self._training_ = training.later(self.schema_, moved)
+        self._members_, self._view_ = members, later
+        return self
 
     def _fit(
         self, data: Data, request: FitRequest, rng: np.random.Generator
@@ -154,19 +212,59 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         if first is None:
             plans = [validation.plan(data, rng)]
             (first,) = self._cross_fit(data, plans, validation, budget, request, rng)
-        (self._members_, self._encoder_, members), aggregator = first
-        members = replace(members, rows=validation.with_clusters(members.rows))
-        self.named_estimators_ = Bunch(**{m.name: m.model for m in self._members_})
+        (fitted, self._encoder_, members), aggregator = first
+        self.named_estimators_ = Bunch(**{each.name: each.model for each in fitted})
         self.estimators_ = list(self.named_estimators_.values())
-        self.oof_scores_ = members.scores()
+        self._members_ = [*fitted, *validation.benchmarks(is_final=True)]
+        self._keep_view(validation, aggregator)
+        members = self._to_learn_from(members, validation)
+        scores = members.scores()
+        self.oof_scores_ = {name: scores[name] for name in self.named_estimators_}
 
-        self.aggregator_, held_out = budget.fit_aggregator(aggregator, members, request)
-        combined = beside_members(self.aggregator_, members, held_out)
+        idle = [name for name in members.names if name not in self._combined_names()]
+        inputs = members.without(idle)
+        self.aggregator_, held_out = budget.fit_aggregator(aggregator, inputs, request)
+        combined = beside_members(self.aggregator_, members, held_out, idle)
 
         calibrators = validation.calibrators(self._is_checked())
-        combined = self._select_and_calibrate(combined, calibrators)
+        doubt = Doubt.of(np.inf, validation.n_windows())
+        members, result, _ = self._select_and_calibrate(combined, calibrators, doubt)
         self.shortened_ = budget.close()
-        return combined.result if calibrators else held_out
+        if self._has_units_:
+            y, *units = members.rows.X.context.T
+            return result._replace(y=y, q=Units(*units).restore(result.q))
+        return result if calibrators else held_out
+
+    def _keep_view(self, validation: Shuffled | Forward, aggregator: Estimator) -> None:
+        if validation.view is not None:
+            self._view_ = view = validation.view.at_its_end()
+            self.series_ = [self.schema_.columns[c] for c in view.history.columns]
+            self.horizon_ = view.horizon
+            # An aggregator's bounds are in the target's units.
+            self._has_units_ = validation.is_panel and not getattr(
+                aggregator, "bounds", None
+            )
+            self._members_ = [each.seen_from(view) for each in self._members_]
+
+    def _to_learn_from(
+        self, members: HeldOutForecasts, validation: Shuffled | Forward
+    ) -> HeldOutForecasts:
+        """Add the simple forecasts, and bring the series of a panel to common units."""
+        rows = validation.with_clusters(members.rows)
+        if not isinstance(validation, Forward):
+            return replace(members, rows=rows)
+        forecasts = dict(zip(members.names, members.values.swapaxes(0, 1), strict=True))
+        for each in validation.benchmarks(is_final=False):
+            forecasts[each.name] = each.forecast(rows.X, members.levels)
+        features = np.c_[members.features, validation.view.distances(rows.X)]
+        members = HeldOutForecasts.of(forecasts, members.levels, features, rows=rows)
+        if not self._has_units_:
+            return members
+        units = validation.units(rows)
+        X = replace(rows.X, context=np.c_[rows.y, *units])
+        return replace(
+            members.in_units(units), rows=replace(rows, X=X, y=units.apply(rows.y))
+        )
 
     def _cross_fit(
         self,
@@ -184,12 +282,15 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
                 check_metadata(model, data)
         # By name, so that a member's cached fits outlast any change to the others.
         seed = draw_seed(rng)
-        members = [
-            validation.member(
-                name, ready_to_fit(model, generator_for(name, seed), self.n_jobs)
-            )
-            for name, model in models.items()
-        ]
+        models = validation.with_twins(
+            models, list(dict(self._param_or_default("estimators")))
+        )
+        members = validation.members(
+            {
+                name: ready_to_fit(model, generator_for(name, seed), self.n_jobs)
+                for name, model in models.items()
+            }
+        )
         samples = [budget.samples(plan, data, self.max_oof_rows, rng) for plan in plans]
         cache = Cache.open(self.memory)
         runner = Runner(
@@ -208,7 +309,12 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
     def _validation(self, data: Data) -> Shuffled | Forward:
         if self.time is None:
             return Shuffled(self.cv)
-        return Forward.of(self.cv, data, Cache.open(self.memory), self.n_jobs)
+        most_rows = max(_ROWS_PER_SECOND * (self.time_limit or np.inf), FIRST_ROWS)
+        cache = Cache.open(self.memory)
+        settings = Settings(
+            self.cv, self.series, self.horizon, most_rows, cache, self.n_jobs
+        )
+        return Forward.of(data, settings)
 
     def _param_or_default(self, name: str) -> Estimator:
         value = getattr(self, name)
@@ -225,11 +331,21 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
                 f"time={self.time!r} draws its own forward folds, which conflicts with "
                 f"cv={type(self.cv).__name__}. Leave cv out, or make it their number."
             )
+        if self.time is None and (
+            self.horizon != "auto" or self.series not in ("auto", None)
+        ):
+            raise ValueError(
+                "series and horizon need time: name the column of the time."
+            )
         Cache.open(self.memory)
         self._configured_parts()
 
     def _traits(self) -> Traits:
-        return replace(super()._traits(), roles=roles_of(self.time))
+        # The view warns of new series itself, as it knows those of later updates too.
+        series = getattr(self, "series_", ())
+        return replace(
+            super()._traits(), roles=roles_of(self.time), drifting_columns=series
+        )
 
     def _generator(self) -> np.random.Generator:
         if self.random_state is not None:
@@ -261,12 +377,44 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
     def _predictor(self, X: TypedTable, levels: FloatArray, finite: bool) -> Predictor:
         in_threads = prefer_threads([*self.estimators_, self.aggregator_])
         predictor = super()._predictor(X, levels, finite)
+        if self._view_ and not is_nested():
+            self._view_.warn_of_shift(X)
         return predictor._replace(n_threads=self.n_jobs if in_threads else None)
 
-    def _member_forecasts(self, X: TypedTable) -> MemberForecasts:
+    def _names(self) -> list[str]:
+        return [each.name for each in self._members_]
+
+    def _combined_names(self) -> list[str]:
+        fitted = self._members_[: len(self.estimators_)]
+        return [each.name for each in fitted if not each.is_idle] or [
+            each.name for each in fitted
+        ]
+
+    def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
+        names = [self._names()[i] for i in self._chosen_ or []]
+        q = self._combine(self._member_forecasts(X, names), X, levels)
+        if self._view_ is None:
+            return q
+        q = self._view_.units(X).restore(q) if self._has_units_ else q
+        # Without series, the first rows of all have no history, and yet are not new.
+        if self.series_:
+            q = self._view_.restored(X, q[self._view_.sight(X).is_seen], levels)
+        return q
+
+    def _member_forecasts(
+        self, X: TypedTable, names: list[str] | None = None
+    ) -> MemberForecasts:
         features, levels = self._encoder_.transform(X), self.quantiles_
-        forecasts = {each.name: each.forecast(X, levels) for each in self._members_}
-        return MemberForecasts.of(forecasts, levels, features)
+        forecasts = {
+            n: self._forecast_member(n, X, levels)
+            for n in names or self._combined_names()
+        }
+        if self._view_ is None:
+            return MemberForecasts.of(forecasts, levels, features)
+        members = MemberForecasts.of(
+            forecasts, levels, np.c_[features, self._view_.distances(X)]
+        )
+        return members.in_units(self._view_.units(X)) if self._has_units_ else members
 
     def _forecast_member(
         self, name: str, X: TypedTable, levels: FloatArray
@@ -275,7 +423,9 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         return member.forecast(X, levels)
 
     def _feature_names(self, input_names: list[str]) -> list[str]:
-        return self._encoder_.feature_names(input_names)
+        return self._encoder_.feature_names(input_names) + ["distance"] * bool(
+            self._view_
+        )
 
 
 def fit_without_each_fold(

@@ -18,11 +18,10 @@ from quantile_ensemble._typing import Estimator, FloatArray, Split
 from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
 from quantile_ensemble.aggregators._forecasts import HeldOutForecasts
 from quantile_ensemble.forecasting._folds import forward_folds, in_time
+from quantile_ensemble.forecasting._relative import MANY_SERIES
 from quantile_ensemble.stacking._combine import Combined, beside_members, fit_aggregator
 
 _N_FOLDS = 3
-# From so many up, whole series are held out, and count as independent.
-_MANY_SERIES = 20
 # A series whose errors are far wider than its forecasts must not outweigh the others.
 _MAX_ERROR = 5.0
 
@@ -111,7 +110,7 @@ class Learner:
     def _clustered(self, data: Data) -> Data:
         """Mark the rows that err together: a series', or those of a stretch of time."""
         series = self.layout.series_of(data.X)
-        if data.groups is None and len(series.distinct) >= _MANY_SERIES:
+        if data.groups is None and len(series.distinct) >= MANY_SERIES:
             return replace(data, groups=series.codes, times=None)
         return data if data.times is None else replace(data, groups=block_labels(data))
 
