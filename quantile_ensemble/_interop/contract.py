@@ -7,9 +7,15 @@ import numpy as np
 from sklearn.compose import TransformedTargetRegressor
 
 from quantile_ensemble._estimator.request import FitRequest
+from quantile_ensemble._estimator.rows import read_update
 from quantile_ensemble._estimator.traits import Traits
 from quantile_ensemble._interop.routing import fit_foreign
-from quantile_ensemble._interop.wrappers import innermost, is_frozen, layers
+from quantile_ensemble._interop.wrappers import (
+    innermost,
+    is_frozen,
+    layers,
+    reach_final_step,
+)
 from quantile_ensemble._maths.levels import check_grid
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
@@ -86,3 +92,14 @@ def any_was_fitted_on(models: list[Estimator], data: Data) -> bool:
     """Tell whether one of some models is known to have been fitted on these rows."""
     known = {getattr(innermost(model), "_checksum_", None) for model in models} - {None}
     return bool(known) and data.checksum in known
+
+
+def move_origin(model: Estimator, data: Data) -> None:
+    """Tell a fitted stack with ``time`` of any outcomes that are later than its own."""
+    is_mapped = any(
+        isinstance(part, TransformedTargetRegressor) for part in layers(model)
+    )
+    if is_mapped or is_frozen(model) or not hasattr(innermost(model), "horizon_"):
+        return
+    stack, X = reach_final_step(model, data.X if is_ours(model) else data.X.raw)
+    stack._take_later_rows(read_update(stack, X, data.y, None, None))

@@ -72,6 +72,11 @@ def drop_rounding_noise(scaled: FloatArray) -> FloatArray:
     return np.round(finite * 2**26) / 2**26
 
 
+def outlier_limit(distances: FloatArray) -> float:
+    """Return the size beyond which some signed distances are outliers."""
+    return _OUTLIER_FACTOR * _usual_distance(np.abs(distances))
+
+
 def _usual_distance(distance: FloatArray) -> float:
     """Return the distance within which 90% of some distances lie."""
     # Zeros are left out, so that a mostly constant column keeps its scale.

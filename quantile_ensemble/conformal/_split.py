@@ -9,7 +9,7 @@ from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parameters import Columns, Count, Function, OpenUnit
 from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.traits import Traits
-from quantile_ensemble._interop.contract import fit_part, is_ours
+from quantile_ensemble._interop.contract import fit_part, is_ours, move_origin
 from quantile_ensemble._interop.copying import set_known_params
 from quantile_ensemble._interop.member import forecast
 from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
@@ -136,8 +136,12 @@ class SplitCQR(ConformalRegressor):
         q = forecast(self.estimator_, data.X.take(test), self.quantiles_)
         if data.times is not None and time_of(model) is None:
             median = q[:, median_index(self.quantiles_)]
-            warn_of_drift(data.y[test] - median, data.times[test])
-        return self._calibrate(data, [(train, test)], [self.estimator_], [q])
+            widths = np.ptp(q, axis=1)  # So that series of any size count alike.
+            errors = (data.y[test] - median) / np.where(widths > 0, widths, 1)
+            warn_of_drift(errors, data.times[test])
+        seen = self._calibrate(data, [(train, test)], [self.estimator_], [q])
+        move_origin(self.estimator_, data.take(test))
+        return seen
 
     def _split(self, data: Data, seed: int) -> Split:
         def hold_out(share: float) -> Split:

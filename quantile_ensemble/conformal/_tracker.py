@@ -12,7 +12,7 @@ from quantile_ensemble._estimator.parameters import Positive
 from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._estimator.rows import chunks, read_update
 from quantile_ensemble._estimator.traits import Traits
-from quantile_ensemble._interop.contract import fit_part
+from quantile_ensemble._interop.contract import fit_part, move_origin
 from quantile_ensemble._interop.member import forecast
 from quantile_ensemble._interop.parts import learns_nothing, ready_to_fit
 from quantile_ensemble._maths.forecasts import Forecasts
@@ -152,6 +152,7 @@ class QuantileTracker(Wrapper):
             for row, base in zip(rows, self._forecast(part), strict=True):
                 state.update(base, data.y[row], weight[row], rate, medians[row])
         state.look_ahead(len(data))
+        move_origin(self.estimator_, data)
         self._state_ = state
 
     def _forecast(self, X: TypedTable) -> FloatArray:

@@ -7,10 +7,10 @@ from scipy import ndimage
 
 from quantile_ensemble._maths.sampling import has_few_values, sample_rows
 from quantile_ensemble._preprocessing.encoding import TableEncoder
-from quantile_ensemble._preprocessing.outliers import RobustScale
+from quantile_ensemble._preprocessing.outliers import outlier_limit
 from quantile_ensemble._random import fixed_generator
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble.forecasting._calendar import (
     history,
     learnable_cycles,
@@ -25,8 +25,9 @@ _NEAR_DISTANCE = 0.12
 _MAX_FEATURES = 60
 _MAX_LOG = 700
 _UNEQUAL = np.log(2)  # The typical ratio of neighbouring rows.
-# So many times in a row are a new level, and no outliers.
+# More than so many times in a row are a new level, and no outliers.
 _LASTING = 3
+_NEARLY_ALL = 0.95
 # A break's errors exceed this share of all, and this many times any earlier stretch's.
 _USUAL_SHARE, _RECORD_FACTOR = 0.8, 2
 
@@ -52,7 +53,7 @@ class Series(NamedTuple):
 
     @classmethod
     def of(cls, data: Data) -> Self:
-        """Encode a table without its time, and clip the target's outliers."""
+        """Encode a table without its time."""
         clock, encoder = cast(Clock, data.X.schema.clock), TableEncoder()
         encoded = encoder.fit_transform(data, fixed_generator())
         kept = [i for i, o in enumerate(encoder.outputs()) if o.column != clock.column]
@@ -68,7 +69,7 @@ class Series(NamedTuple):
             and len(data) > 1
             and np.abs(np.diff(np.log(data.y))).mean() > _UNEQUAL
         )
-        y = _without_outliers(np.log(data.y) if is_logged else data.y, data.X.times)
+        y = np.log(data.y) if is_logged else data.y
         relevance = np.abs(y @ features) / (np.linalg.norm(features, axis=0) + 1e-9)
         features = features[:, np.argsort(-relevance)[:_MAX_FEATURES]]
         forms = is_positive and not is_logged, bool(is_logged)
@@ -143,13 +144,30 @@ class Series(NamedTuple):
         return Backtest(losses, distances[:n_later], errors)
 
 
-def _without_outliers(y: FloatArray, times: FloatArray) -> FloatArray:
-    """Clip far targets, unless their neighbours in time are as far."""
-    scale, codes = RobustScale(y), np.unique(times, return_inverse=True)[1]
-    low, high = scale.invert(np.array([-1, 1]) * scale.limit)
-    medians = ndimage.median(y, codes, np.arange(codes[-1] + 1))
-    local = ndimage.median_filter(medians, 2 * _LASTING - 1, mode="mirror")[codes]
-    return np.where((low <= local) & (local <= high), y.clip(low, high), y)
+def without_outliers(y: FloatArray, series: Rows) -> FloatArray:
+    """Replace what lies far from its neighbours in its series, such as a refund."""
+    order = np.argsort(series, kind="stable")
+    values, codes = y[order], series[order]
+    first, last = (
+        codes.searchsorted(codes, side)[:, None] for side in ("left", "right")
+    )
+    near = np.arange(len(y))[:, None] + np.arange(-_LASTING, _LASTING + 1)
+    near = (
+        last - 1 - np.abs(last - 1 - first - np.abs(near - first))
+    )  # Mirrored at the ends.
+    usual = np.median(values[near.clip(first, last - 1)], axis=1)
+    is_amount = np.mean(y > 0) > _NEARLY_ALL and usual.min() > 0
+    scaled = (
+        np.log(np.maximum([values, usual], 1e-9 * usual))
+        if is_amount
+        else [values, usual]
+    )
+    changes = np.diff(scaled[0])[np.diff(codes) == 0]
+    result = np.empty(len(y))
+    result[order] = np.where(
+        np.abs(scaled[0] - scaled[1]) > outlier_limit(changes), usual, values
+    )
+    return result
 
 
 def _ends_far_off(errors: FloatArray, floor: float) -> bool:

@@ -11,7 +11,7 @@ from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble._warnings import warn_user
 
 # The rank correlation of errors with the time that matters, and the evidence it needs.
-_MAX_DRIFT, _DRIFT_P_VALUE = 0.5, 1e-4
+_MAX_DRIFT, _DRIFT_P_VALUE = 0.3, 1e-4
 
 
 def forward_folds(n_folds: int, times: FloatArray) -> list[Split]:

@@ -277,4 +277,4 @@ def _scale(seen: Forecasts, rows: Data) -> tuple[Outlook | None, Forecasts]:
 
 
 def _fit_trend(data: Data, rows: Rows, history: History) -> Trend:
-    return Trend.fit(data.take(rows))
+    return Trend.fit(data.take(rows), history)

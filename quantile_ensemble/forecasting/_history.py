@@ -58,26 +58,34 @@ class History:
         windows = self.windows(ends[ends >= 0], _WIDTHS[1] // 4)
         return replace(self, grid=self.grid.with_season_of(windows))
 
-    def extended(self, data: Data) -> Self:
-        """Add later rows, and refuse any that is not later than its series' last."""
-        keys = Keys.of(data.X.raw, self.columns)
-        codes, steps = keys.look_up(self.codes, -1), self.grid.steps(data.X.times)
-        latest = self.latest(codes, np.full(len(codes), _SERIES // 2 - 1))
-        is_old = (latest >= 0) & (steps <= self.steps[latest])
-        longer = self.with_rows(data, keys)
-        n_repeats = len(self.places) + len(data) - len(longer.places)
-        if is_old.any():
+    def refuse_known(self, data: Data) -> None:
+        """Refuse rows that are no later than their series' last, or that repeat."""
+        if (is_old := ~self._are_later(data.X)).any():
             raise ValueError(
                 f"update takes only later outcomes, but {is_old.sum()} rows, such as "
                 f"that at position {is_old.argmax()}, are no later than the last of "
                 "their series. Drop them, or fit again to correct earlier outcomes."
             )
+        codes = Keys.of(data.X.raw, self.columns).codes
+        n_repeats = len(data) - len(
+            np.unique(_places(codes, self.grid.steps(data.X.times)))
+        )
         if n_repeats and not self.has_repeats:
             raise ValueError(
                 f"{n_repeats} rows repeat the series and the time of another, as none "
                 "did in fit. Drop them or add them up."
             )
-        return longer
+
+    def extended(self, data: Data) -> Self:
+        """Add those of some rows that are later than their series' last."""
+        if not len(later := np.flatnonzero(self._are_later(data.X))):
+            return self
+        data = data.take(later)
+        return self.with_rows(data, Keys.of(data.X.raw, self.columns))
+
+    def _are_later(self, X: TypedTable) -> np.ndarray:
+        latest = self.latest(self.codes_of(X), np.full(X.shape[0], _SERIES))
+        return (latest < 0) | (self.grid.steps(X.times) > self.steps[latest])
 
     @property
     def steps(self) -> Rows:

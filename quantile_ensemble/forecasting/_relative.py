@@ -167,6 +167,8 @@ class View:
         return units
 
     def _shown(self, X: TypedTable) -> TypedTable:
+        if not self.hidden:
+            return X
         values = X.values.copy()
         values[:, self.hidden] = np.nan
         return replace(X, parsed=values)

@@ -6,10 +6,9 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 
 from quantile_ensemble._tables.containers import named_columns
-from quantile_ensemble._tables.keys import Keys
-from quantile_ensemble._tables.kinds.base import ColumnKind
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.kinds.dates import DAY
+from quantile_ensemble._tables.kinds.numbers import Numbers
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble.forecasting._calendar import WEEK, YEAR
@@ -54,9 +53,9 @@ def _identifying_columns(X: TypedTable, columns: list[int]) -> list[int]:
     if share_identified(0 * times) >= _IDENTIFIED:
         return []
     labels = {
-        column: Keys.of(latest.raw, [column]).codes
+        column: np.unique(latest.values[:, column], return_inverse=True)[1]
         for column in columns
-        if _may_be_a_name(X.schema.readers[column], latest.values[:, column])
+        if isinstance(X.schema.readers[column], Categories | Numbers)
     }
     lasting = [c for c in labels if labels[c].any() and _are_lasting(labels[c], times)]
     lasting = sorted(lasting, key=lambda c: -share_identified(labels[c]))[
@@ -72,15 +71,10 @@ def _identifying_columns(X: TypedTable, columns: list[int]) -> list[int]:
                 )[1]
             if share_identified(codes) >= _IDENTIFIED and _are_lasting(codes, times):
                 n_numbers = sum(X.schema.readers[c].kind == "number" for c in chosen)
-                found.append((codes.max(), n_numbers, chosen))
+                found.append((n_numbers, codes.max(), chosen))
         if found:
             return list(min(found)[2])
     return []
-
-
-def _may_be_a_name(reader: ColumnKind, values: FloatArray) -> bool:
-    is_whole = reader.kind == "number" and not (values[~np.isnan(values)] % 1).any()
-    return isinstance(reader, Categories) or is_whole
 
 
 def _are_lasting(codes: Rows, times: Rows) -> bool:

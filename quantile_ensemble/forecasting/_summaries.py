@@ -16,6 +16,7 @@ _SMOOTHINGS = np.array([0.9, 0.5, 0.2, 0.06])
 _SEASON_DECAYS = 0.85, 0.5
 _MIN_FACTOR = 0.1  # A phase that sells less than this share says nothing of the level.
 _OUTLIER = 5.0  # In usual changes.
+_WINSOR = 3.0  # In mean sizes.
 _MAX_FEATURE = 20.0
 
 
@@ -62,7 +63,7 @@ class Summary(NamedTuple):
 
         steps = np.diff(np.where(np.cumsum(is_known, axis=1), filled, np.nan))
         steps[~is_known[:, 1:]] = np.nan
-        near = _mean(np.abs(steps), memory)
+        near = _usual_size(steps, memory)
         level, smoothed = _smoothed_levels(filled, is_known, memory)
         lines = [
             _line(adjusted, length) for length in (lag / 2 + 1, 2 * lag + 2, 10 * width)
@@ -70,7 +71,7 @@ class Summary(NamedTuple):
         size = _mean(np.abs(adjusted), memory)
         floor = 1e-3 * size + 0.05 * np.nan_to_num(_mean(np.abs(steps), 10 * width))
         near = np.where(np.isnan(near), 0.3 * size, near) + floor
-        far = _mean(np.abs(adjusted[:, lag:] - adjusted[:, :-lag]), 2 * memory)
+        far = _usual_size(adjusted[:, lag:] - adjusted[:, :-lag], 2 * memory)
         far = np.fmax(np.where(np.isnan(far), near * np.sqrt(lag), far), near)
 
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -148,6 +149,16 @@ def _mean(values: FloatArray, memory: float) -> FloatArray:
         return np.nan_to_num(values) @ weights / (~np.isnan(values) @ weights)
 
 
+def _usual_size(values: FloatArray, memory: float) -> FloatArray:
+    """Average absolute values along the last axis, with the huge ones clipped."""
+    sizes = np.abs(values)
+    # Zeros are left out, or a series of rare sales would lose all its sales.
+    positive = np.where(sizes > 0, sizes, np.nan)
+    for _ in range(2):
+        positive = np.minimum(positive, _WINSOR * _mean(positive, 1e9)[..., None])
+    return _mean(np.where(sizes > 0, positive, sizes), memory)
+
+
 def _weights(width: int, memory: float) -> FloatArray:
     return np.exp(np.maximum(-np.arange(width)[::-1] / memory, -600))
 
@@ -222,6 +233,9 @@ def _seasonal_patterns(
             ratios = np.where(level > 0, windows / level - 1, np.nan)
         departures = np.where(multiplies[:, None], ratios, windows - level)
         by_phase = departures.reshape(n_rows, -1, season).swapaxes(1, 2)
+        errors = by_phase - _mean(by_phase, 1e9)[..., None]
+        limit = _WINSOR * _usual_size(errors.reshape(n_rows, -1), 1e9)[:, None, None]
+        by_phase = by_phase - errors + errors.clip(-limit, limit)
         usual, recent = (_mean(by_phase, -1 / np.log(d)) for d in _SEASON_DECAYS)
         squares = np.nansum((by_phase - usual[..., None]) ** 2, axis=(1, 2))
         n_values, n_phases = (

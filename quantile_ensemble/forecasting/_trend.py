@@ -13,8 +13,9 @@ from scipy.special import softmax
 
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray
-from quantile_ensemble.forecasting._backtests import Series
+from quantile_ensemble.forecasting._backtests import Series, without_outliers
 from quantile_ensemble.forecasting._drifting_level import STEADY
+from quantile_ensemble.forecasting._history import History
 from quantile_ensemble.forecasting._widening import Widening
 
 _MIN_ORIGINS = 3
@@ -42,9 +43,12 @@ class Trend:
     ends_in_a_break: bool = False  # One that the level has not followed.
 
     @classmethod
-    def fit(cls, data: Data) -> Self:
+    def fit(cls, data: Data, history: History) -> Self:
         """Choose a trend by backtests on these rows alone, and fit it to them."""
-        series = Series.of(data.thinned(_MAX_ROWS))
+        few = data.thinned(_MAX_ROWS)
+        series = Series.of(
+            replace(few, y=without_outliers(few.y, history.codes_of(few.X)))
+        )
         backtests = series.sample(_MAX_BACKTEST_ROWS).backtests()
         if len(backtests) < _MIN_ORIGINS:
             return cls(series.times[[0, -1]], np.zeros(2))

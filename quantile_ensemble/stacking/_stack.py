@@ -2,7 +2,7 @@
 
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
-from typing import TYPE_CHECKING, Any, Self
+from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
 from sklearn.utils import Bunch
@@ -44,6 +44,7 @@ from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble._warnings import is_nested, nested
 from quantile_ensemble.aggregators._forecasts import HeldOutForecasts, MemberForecasts
 from quantile_ensemble.forecasting._forward import Forward, Settings
+from quantile_ensemble.forecasting._relative import View
 from quantile_ensemble.forecasting._time_columns import has_other_time, roles_of
 from quantile_ensemble.stacking._budget import FIRST_ROWS, Budget, TimeLimit
 from quantile_ensemble.stacking._combine import Doubt, beside_members
@@ -166,7 +167,7 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
     verbose: Verbosity = 0
 
     # The history of the series, under ``time``, and whether it gives each row's units.
-    _view_ = None
+    _view_ = cast(View | None, None)
     _has_units_ = False
 
     if TYPE_CHECKING:
@@ -188,12 +189,18 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
             The updated stack. If a row is refused, the stack is left as it was.
         """
         check_is_fitted(self)
-        if (view := self._view_) is None:
+        if self._view_ is None:
             raise ValueError(
                 "update needs a stack that this version has fitted with time=. Name "
                 "the column of the time, and fit again."
             )
         data = read_update(self, X, y, None, None)
+        self._view_.history.refuse_known(data)
+        self._take_later_rows(data)
+        return self
+
+    def _take_later_rows(self, data: Data) -> None:
+        view = cast(View, self._view_)
         later = replace(view, history=view.history.extended(data)).at_its_end()
         with nested():
             members = [each.updated(data).seen_from(later) for each in self._members_]
@@ -201,7 +208,6 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
             moved = view.history.grid.period * (later.origins[0] - view.origins[0])
             self._training_ = training.later(self.schema_, moved)
         self._members_, self._view_ = members, later
-        return self
 
     def _fit(
         self, data: Data, request: FitRequest, rng: np.random.Generator
