@@ -95,8 +95,14 @@ class TableEncoder:
 
         if not learned:
             return Features(self._select(encoded))
+        whole, is_level = (
+            self._select(encoded),
+            [o.suffix == "_mean" for o in self.outputs()],
+        )
         return Features(
-            self._select(encoded), encode_for, lambda: self.transform(data.X)
+            whole,
+            encode_for,
+            lambda: np.where(is_level or False, self.transform(data.X), whole),
         )
 
     def transform(self, X: TypedTable) -> FloatArray:

@@ -20,7 +20,7 @@ class Features:
     whole: FloatArray
     # None if no feature depends on the target, so that all splits see the same.
     encode_for: Callable[[Rows], FloatArray] | None = None
-    # Encodes the rows as new ones would be, if that differs.
+    # Encodes the rows with the levels of categories that new rows will get, if any.
     as_new: Callable[[], FloatArray] | None = None
 
     def map(self, function: Callable[[FloatArray], FloatArray]) -> "Features":

@@ -23,8 +23,8 @@ from quantile_ensemble._warnings import warn_user
 
 # A guess about more than this share of the rows is worth a warning.
 _WARNING_SHARE = 0.1
-# If chance would repeat so many rows and none repeats, the rows were counted.
-_MIN_MISSING_REPEATS = 3
+# If chance would repeat this share of the rows, and few repeat, they were counted.
+_MIN_MISSING_SHARE = 0.1
 # Past so many, each row stands for several.
 _MAX_OBSERVATIONS = 50_000
 
@@ -75,17 +75,16 @@ def with_copies_linked(data: Data) -> Data:
 def are_counts(data: Data) -> bool:
     """Tell whether the weights count observations, with one row for each X and y.
 
-    Many rows then share their X, many share their y, and yet none shares both.
+    Many rows then share their X, many share their y, and yet few share both.
     """
     if data.sample_weight is None or not np.ptp(data.sample_weight):
         return False
-    cells = first_equal(_comparable(data.X))
-    if count_distinct(first_equal(np.c_[cells, data.y])) < (n_rows := len(data)):
-        return False
-    weight = data.weight
-    same_y = _equal_pairs(data.y, weight) / _equal_pairs(np.zeros(n_rows), weight)
-    by_chance = same_y * _equal_pairs(cells, np.ones(n_rows))
-    return by_chance >= min(_MIN_MISSING_REPEATS, n_rows / 10)
+    cells, weight = first_equal(_comparable(data.X)), data.weight
+    ones = np.ones(len(data))
+    same_y = _equal_pairs(data.y, weight) / _equal_pairs(ones, weight)
+    by_chance = same_y * _equal_pairs(cells, ones)
+    repeats = _equal_pairs(first_equal(np.c_[cells, data.y]), ones)
+    return by_chance >= max(_MIN_MISSING_SHARE * len(data), 2 * repeats)
 
 
 def as_observations(data: Data) -> Data:

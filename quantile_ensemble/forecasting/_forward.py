@@ -114,7 +114,8 @@ class Forward:
         pasts = [*(train for train, _ in folds), np.arange(len(data))]
         tasks = [(data, rows, history) for rows in pasts]
         trends = run_tasks(_fit_trend, tasks, n_jobs=settings.n_jobs, threads=True)
-        pairs = Pairs.draw(data, view, int(min(_MAX_PAIRS, settings.most_rows)), rng)
+        most = _MAX_PAIRS if len(history.codes) >= MANY_SERIES else _MAX_PAIRS // 3
+        pairs = Pairs.draw(data, view, int(min(most, settings.most_rows)), rng)
         self = cls(folds, times[[rows[-1] for rows in pasts]], trends, view, None)
         if (
             not is_seen[cuts[0] :].any()

@@ -108,6 +108,11 @@ class History:
             (found >= 0) & (self.places[found] // _SERIES == codes), found, -1
         )
 
+    def first_values(self, code: int) -> FloatArray:
+        """Return the first few outcomes of a series."""
+        start, end = self.places.searchsorted(_SERIES * np.array([code, code + 1]))
+        return self.values[start:end, 0][:_COVARIATE_STEPS]
+
     def last_values(self, origin: int) -> FloatArray:
         """Return the last few outcomes of every series, up to an origin."""
         codes = np.arange(len(self.codes))

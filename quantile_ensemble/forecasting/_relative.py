@@ -157,6 +157,15 @@ class View:
             result[~is_seen & (origins == origin)] = np.quantile(
                 values, levels, method="weibull"
             )
+        # A row before its series' first outcome may be like the first few.
+        codes = (
+            np.where(is_seen, -1, self.history.codes_of(X))
+            if not is_seen.all()
+            else [-1]
+        )
+        for code in np.setdiff1d(codes, -1):
+            values = self.history.first_values(code)
+            result[codes == code] = np.quantile(values, levels, method="weibull")
         return result
 
     def units(self, X: TypedTable) -> Units:

@@ -11,18 +11,21 @@ from quantile_ensemble._estimator.parameters import Count, check_value
 from quantile_ensemble._interop.copying import unfitted_copy
 from quantile_ensemble._interop.predicting import finite_quantiles, fitted_levels
 from quantile_ensemble._interop.routing import fit_foreign
-from quantile_ensemble._interop.wrappers import is_frozen
+from quantile_ensemble._interop.wrappers import innermost, is_frozen
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interval_levels
 from quantile_ensemble._tables.arguments import check_pairing, check_weights
+from quantile_ensemble._tables.keys import Keys
 from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.forecasting._folds import forward_folds
+from quantile_ensemble.forecasting._series import series_columns
 from quantile_ensemble.forecasting._time_columns import roles_of, time_of
 from quantile_ensemble.inspection._fan_chart import FanChartDisplay, make_fan
-from quantile_ensemble.inspection._support import import_extra, read_feature
+from quantile_ensemble.inspection._support import as_text, import_extra, read_feature
 
 _MAX_BINS = 8
+_MAX_SERIES = 4
 
 
 @dataclass(eq=False, repr=False)
@@ -67,6 +70,7 @@ class BacktestDisplay:
     loss: FloatArray
     observed: FloatArray
     coverage: float
+    titles: list[str] | None = None
 
     @classmethod
     def from_estimator(
@@ -99,12 +103,13 @@ class BacktestDisplay:
         coverage : float, default=0.8
             The interval whose coverage is shown.
         shown : array-like of bool of shape (n_samples,), default=None
-            The rows to draw in the fan, such as one series of a panel. The loss and
-            the coverage are those of all rows.
+            The rows to draw. Of a panel, None draws four series, from the smallest to
+            the largest, each on its own axes. The scores are those of all rows.
         sample_weight : array-like of shape (n_samples,), default=None
             The weight of each row, in the fits and in the scores.
-        axes : three matplotlib Axes, default=None
-            Where to draw. None makes a new figure.
+        axes : sequence of matplotlib Axes, default=None
+            One for each series that is drawn, and two for the scores. Three draw only
+            the first series. None makes a new figure.
         """
         check_value("cv", cv, Count)
         interval_levels(coverage)
@@ -123,6 +128,10 @@ class BacktestDisplay:
             roles=roles_of(time),
         )
         is_shown = _check_shown(shown, data.X.source.shape[0])[data.X.rows]
+        columns = series_columns(
+            getattr(innermost(estimator), "series", "auto"), data.X
+        )
+        keys = Keys.of(data.X.raw, columns)
         times, q, origins = data.X.times, [], []
         if data.X.schema.clock and data.X.schema.clock.is_dated:
             times = (1000 * times).astype("datetime64[ms]")
@@ -140,7 +149,8 @@ class BacktestDisplay:
             time=times[rows],
             origin=np.array(origins),
             coverage=coverage,
-            shown=is_shown[rows],
+            series=np.array(keys.distinct)[keys.codes[rows]] if columns else None,
+            shown=None if shown is None else is_shown[rows],
             sample_weight=later.sample_weight,
             axes=axes,
         )
@@ -155,6 +165,7 @@ class BacktestDisplay:
         *,
         time: Any,
         origin: Any,
+        series: Any = None,
         coverage: float = 0.8,
         shown: Any = None,
         sample_weight: Any = None,
@@ -169,14 +180,18 @@ class BacktestDisplay:
             The date or number that each forecast is for.
         origin : scalar or array-like of shape (n_samples,)
             The last time that was known when it was made.
+        series : array-like of shape (n_samples,), default=None
+            Each row's series. Unless ``shown`` says otherwise, four are drawn, from the
+            smallest to the largest.
         coverage : float, default=0.8
             The interval whose coverage is shown.
         shown : array-like of bool of shape (n_samples,), default=None
             The rows to draw in the fan. The scores are those of all rows.
         sample_weight : array-like of shape (n_samples,), default=None
             The weight of each row in the scores.
-        axes : three matplotlib Axes, default=None
-            Where to draw. None makes a new figure.
+        axes : sequence of matplotlib Axes, default=None
+            One for each series that is drawn, and two for the scores. Three draw only
+            the first series. None makes a new figure.
         """
         check_pairing(y, time=time, shown=shown)
         given = check_forecasts(y, q, quantiles)
@@ -188,34 +203,42 @@ class BacktestDisplay:
         distance, loss, observed = _by_distance(
             given, _distances(time, origin), coverage
         )
-        fans = [
-            make_fan(given, time, np.flatnonzero(rows), (0.5, coverage, 0.95), "time")
+        names = np.zeros(n_rows, str) if series is None else np.asarray(series, str)
+        levels = 0.5, coverage, 0.95
+        drawn = [
+            (name, make_fan(given, time, np.flatnonzero(rows), levels, "time"))
+            for name in _some_series(names[is_shown], given.y[is_shown], axes)
             for each in origins
-            if (rows := is_shown & (origin == each)).any()
+            if (rows := is_shown & (origin == each) & (names == name)).any()
         ]
-        return cls(fans, origins, distance, loss, observed, coverage).plot(axes)
+        titles, fans = map(list, zip(*drawn, strict=True))
+        return cls(fans, origins, distance, loss, observed, coverage, titles).plot(axes)
 
     def plot(self, axes: Any = None) -> Self:
         """Draw the three charts.
 
         Parameters
         ----------
-        axes : three matplotlib Axes, default=None
-            Where to draw. None makes a new figure.
+        axes : sequence of matplotlib Axes, default=None
+            One for each series that is drawn, and two for the scores. Three draw only
+            the first series. None makes a new figure.
         """
-        if axes is None:
-            mosaic = import_extra("matplotlib.pyplot").subplot_mosaic(
-                "FF;LC", figsize=(9, 6), layout="constrained"
-            )
-            axes = mosaic[1].values()
-        self.axes_ = top, left, right = list(axes)
-        for fan in self.fans:
-            fan.plot(top)
-        for origin in self.origins:
-            top.axvline(origin, color="0.5", linestyle=":")
-        handles, labels = top.get_legend_handles_labels()
+        titles = self.titles or [""] * len(self.fans)
+        names = list(dict.fromkeys(titles))
+        self.axes_ = *tops, left, right = list(
+            _new_axes(len(names)) if axes is None else axes
+        )
+        for top, name in zip(tops, names, strict=False):
+            for fan, title in zip(self.fans, titles, strict=True):
+                if title == name:
+                    fan.plot(top)
+            for origin in self.origins:
+                top.axvline(origin, color="0.5", linestyle=":")
+            top.set_title(as_text(name), fontsize="medium")
+            top.get_legend().remove()
+        handles, labels = tops[0].get_legend_handles_labels()
         once = dict(zip(labels, handles, strict=True))
-        top.legend(once.values(), once, loc="upper left", fontsize="small")
+        tops[0].legend(once.values(), once, loc="upper left", fontsize="small")
         ahead = "days ahead" if self.origins.dtype.kind == "M" else "distance ahead"
         left.plot(self.distance, self.loss, "o-")
         left.set(xlabel=ahead, ylabel="pinball loss", ylim=(0, None))
@@ -223,8 +246,26 @@ class BacktestDisplay:
         right.axhline(self.coverage, color="black", linestyle="--", linewidth=1)
         label = f"coverage of the {100 * self.coverage:g}% interval"
         right.set(xlabel=ahead, ylabel=label, ylim=(0, 1.02))
-        self.figure_ = top.figure
+        self.figure_ = left.figure
         return self
+
+
+def _some_series(names: np.ndarray, y: FloatArray, axes: Any) -> list[str]:
+    """Choose series that span the sizes."""
+    distinct, codes = np.unique(names, return_inverse=True)
+    order = np.argsort(np.bincount(codes, np.abs(y)) / np.bincount(codes))
+    n_shown = min(len(order), _MAX_SERIES if axes is None else len(axes) - 2)
+    return distinct[order[np.linspace(0, len(order) - 1, n_shown).astype(int)]].tolist()
+
+
+def _new_axes(n_series: int) -> list[Any]:
+    rows = [[i, min(i + 1, n_series - 1)] for i in range(0, n_series, 2)] + [
+        ["loss", "coverage"]
+    ]
+    _, axes = import_extra("matplotlib.pyplot").subplot_mosaic(
+        rows, figsize=(9, 3 * len(rows)), layout="constrained"
+    )
+    return list(axes.values())
 
 
 def _check_shown(shown: Any, n_rows: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Quantiles by gradient boosting, with LightGBM."""
 
 from dataclasses import dataclass, replace
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import lightgbm as lgb
 import numpy as np
@@ -34,7 +34,7 @@ from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble.models._base import StandardForecasts, StandardizedRegressor
-from quantile_ensemble.models._spread import Spread
+from quantile_ensemble.models._spread import Spread, StartingShapes
 
 _N_ANCHORS = 9
 _ROWS_BEYOND = 10
@@ -101,7 +101,9 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     reg_lambda: NonNegative = 0.0
     n_jobs: Jobs = None
 
-    _spans_gaps_ = False  # Nor do the models that earlier versions saved.
+    # None of these is in a model of "per_level", or in one that an earlier version saved.
+    _spans_gaps_, _limits_ = False, (-np.inf, np.inf)
+    _starts_ = cast(StartingShapes | None, None)
 
     def _make_encoder(self) -> TableEncoder:
         return TableEncoder(for_trees=True)
@@ -134,7 +136,10 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         self._spread_: Spread | None = Spread()
         spread = self._spread_.fit_predict(clipped, mean, 1.0, folds)
         residuals = replace(data, X=np.c_[data.X, mean], y=(data.y - mean) / spread)
-        shapes = self._fit_residuals(residuals, folds, settings)
+        shapes = self._fit_residuals(residuals, spread, folds, settings)
+        n_beyond = len(data) * min(self._anchors_[0], 1 - self._anchors_[-1])
+        if self._target_.log is not None and n_beyond >= _ROWS_BEYOND:
+            self._limits_ = data.y.min(), data.y.max()  # Logarithms magnify any excess.
         rows = request.wanted_rows(len(data))
         q = mean[rows, None] + spread[rows, None] * np.sort(shapes[rows])
         q = self._between_anchors(q, self.quantiles_)
@@ -195,7 +200,11 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         return mean
 
     def _fit_residuals(
-        self, residuals: Data, folds: list[Split], settings: dict[str, Any]
+        self,
+        residuals: Data,
+        spread: FloatArray,
+        folds: list[Split],
+        settings: dict[str, Any],
     ) -> FloatArray:
         """Boost each anchor on each half of the folds, and forecast the other half."""
         X, y, weight = residuals.X, residuals.y, residuals.weight
@@ -211,11 +220,15 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         table = lgb.Dataset(X, y, weight=weight, params=settings)
         halves = [np.sort(np.hstack([test for _, test in folds[i::2]])) for i in (0, 1)]
         parts = [table.subset(rows.tolist()).construct() for rows in halves]
-        self._quantile_boosters_, shapes = [], np.tile(self._offsets_, (len(y), 1))
+        self._starts_ = StartingShapes.fit(
+            residuals, spread, self._anchors_, self._offsets_
+        )
+        starts = self._starts_.at(spread)
+        self._quantile_boosters_, shapes = [], starts.copy()
         for train, other in ((0, 1), (1, 0)):
-            for level, offset in zip(self._anchors_, self._offsets_, strict=True):
-                for part in parts:
-                    part.set_init_score(np.full(part.num_data(), offset))
+            for level, start in zip(self._anchors_, starts.T, strict=True):
+                for part, rows in zip(parts, halves, strict=True):
+                    part.set_init_score(start[rows])
                 booster = lgb.train(
                     settings
                     | _pinball(level)
@@ -240,13 +253,14 @@ class LGBMQuantileRegressor(StandardizedRegressor):
                 spread = self._spread_.predict(features, mean, 1.0)
             features = np.c_[features, mean]
         shifts = self._evaluate(self._quantile_boosters_, features)
+        starts = self._starts_.at(spread) if self._starts_ else self._offsets_
         shifts = shifts.reshape(len(mean), -1, len(self._anchors_)).mean(axis=1)
-        q = mean[:, None] + spread[:, None] * np.sort(self._offsets_ + shifts)
+        q = mean[:, None] + spread[:, None] * np.sort(starts + shifts)
         return self._between_anchors(q, levels)
 
     def _between_anchors(self, q: FloatArray, levels: FloatArray) -> FloatArray:
         fill = self._target_.interpolate if self._spans_gaps_ else interpolate
-        return fill(q, self._anchors_, levels)
+        return fill(q.clip(*self._limits_), self._anchors_, levels)
 
     def _evaluate(
         self, boosters: list[lgb.Booster], features: FloatArray

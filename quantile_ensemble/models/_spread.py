@@ -1,11 +1,12 @@
 """How large a model's errors are, row by row."""
 
-from typing import TypeAlias
+from typing import NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy.optimize import minimize
 
-from quantile_ensemble._maths.sampling import sample_rows
+from quantile_ensemble._maths.levels import empirical_quantiles
+from quantile_ensemble._maths.sampling import independent_share_error, sample_rows
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows, Split
 
@@ -14,6 +15,7 @@ Deviation: TypeAlias = FloatArray | float
 _PRIOR_ROWS = 30.0
 _MAX_COLUMNS = 100
 _MAX_ROWS = 10_000
+_RANGE_ROWS, _MAX_RANGES = 250, 8
 
 
 class Spread:
@@ -66,6 +68,46 @@ class Spread:
         return (
             np.c_[summary, features] if features.shape[1] <= _MAX_COLUMNS else summary
         )
+
+
+class StartingShapes(NamedTuple):
+    """Quantiles of the scaled errors, for each of a few ranges of the spread.
+
+    Rows of a large spread may have two modes and short tails, unlike all the rows
+    together. The pooled quantiles would then be far too long for them.
+    """
+
+    spreads: FloatArray
+    shapes: FloatArray
+
+    @classmethod
+    def fit(
+        cls, errors: Data, spread: FloatArray, levels: FloatArray, pooled: FloatArray
+    ) -> Self:
+        """Move the pooled quantiles to within two standard errors of each range's."""
+        order = np.argsort(spread, kind="stable")
+        ranges = np.array_split(
+            order, np.clip(len(order) // _RANGE_ROWS, 1, _MAX_RANGES)
+        )
+        shapes = []
+        for rows in ranges:
+            y, weight = errors.y[rows], errors.weight[rows]
+            noise = 2 * independent_share_error(levels, weight)
+            low, high = (
+                empirical_quantiles(y, (levels + s * noise).clip(0, 1), weight)
+                for s in (-1, 1)
+            )
+            shapes.append(pooled.clip(low, high))
+        return cls(
+            np.array([np.median(spread[rows]) for rows in ranges]), np.array(shapes)
+        )
+
+    def at(self, spread: FloatArray) -> FloatArray:
+        """Return the (n, m) quantiles of some rows."""
+        sizes = [
+            np.interp(spread, self.spreads, self.spreads * q) for q in self.shapes.T
+        ]
+        return np.column_stack(sizes) / spread.clip(*self.spreads[[0, -1]])[:, None]
 
 
 def _gamma_regression(

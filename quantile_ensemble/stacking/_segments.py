@@ -10,7 +10,7 @@ from typing import Literal, NamedTuple, Self, TypeAlias
 
 import numpy as np
 from scipy import ndimage
-from scipy.special import bdtr, ndtri
+from scipy.special import bdtr, bdtrc, ndtr, ndtri
 
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import median_index, nearest
@@ -37,6 +37,7 @@ _SCALES = 0.1, 10.0
 _MISSING = -1e300
 # A segment is named in a warning if it also covers this much too little.
 _SHORTFALL = 0.15
+_FAR = 3.5  # In normal scores.
 _INTERVAL = np.array([0.1, 0.9])
 
 
@@ -150,7 +151,8 @@ def warn_of_misses(
         return None, seen
     interval, claim = seen.at(ends), float(np.ptp(ends))
     whole = np.zeros(len(rows), np.intp)
-    if _misses(interval, whole, rows.groups, n_tests=1).any():
+    is_far = np.abs(normal_scores(seen)) > _FAR
+    if _misses(interval, is_far, whole, rows.groups, n_tests=1).any():
         warn_user(
             f"The {claim:.0%} interval covers only {interval.coverage():.0%} of the "
             "held-out rows, and the self-check could not correct that. Check that the "
@@ -161,7 +163,11 @@ def warn_of_misses(
     n_tests, found = sum(len(each.places) for each in candidates), []
     for each in candidates:
         covered = interval.coverage_by(each.codes)
-        for i in np.flatnonzero(_misses(interval, each.codes, rows.groups, n_tests)):
+        # Whoever reads a range's coverage cannot act on it, unless it is very low.
+        is_named = isinstance(each.by, int) | (covered < claim - 2 * _SHORTFALL)
+        for i in np.flatnonzero(
+            is_named & _misses(interval, is_far, each.codes, rows.groups, n_tests)
+        ):
             found.append((covered[i], _describe(each, int(i), rows.X)))
     if found:
         worst = "; ".join(f"{c:.0%} where {where}" for c, where in sorted(found)[:3])
@@ -174,7 +180,11 @@ def warn_of_misses(
 
 
 def _misses(
-    interval: Forecasts, codes: Rows, groups: np.ndarray | None, n_tests: int
+    interval: Forecasts,
+    is_far: np.ndarray,
+    codes: Rows,
+    groups: np.ndarray | None,
+    n_tests: int,
 ) -> np.ndarray:
     counts, claim = effective_counts(codes, interval.weights), np.ptp(interval.levels)
     if groups is not None:  # The rows of a group may all miss together.
@@ -184,6 +194,10 @@ def _misses(
         counts = np.minimum(counts, np.bincount(pairs[:, 0]))
     covered, counts = interval.coverage_by(codes), counts.round().astype(int)
     chance = bdtr(np.round(covered * counts), counts, claim)
+    # A handful of rows can be proof too, if they miss by far.
+    n_far = np.round(counts * np.bincount(codes, is_far) / np.bincount(codes))
+    usual = max(np.mean(is_far), 2 * ndtr(-_FAR))
+    chance = np.minimum(chance, np.where(n_far > 1, bdtrc(n_far - 1, counts, usual), 1))
     return (covered < claim - _SHORTFALL) & (chance * n_tests < _FALSE_ALARM / 5)
 
 

@@ -14,7 +14,6 @@ from sklearn.model_selection import GridSearchCV, KFold, TimeSeriesSplit
 from sklearn.pipeline import make_pipeline
 
 import quantile_ensemble as qe
-from quantile_ensemble import metrics
 from quantile_ensemble.forecasting._clock import Clock
 from quantile_ensemble.inspection import leaderboard
 from tests.helpers import LEVELS, NormalModel, Spy, small_stack
@@ -30,6 +29,7 @@ X = pd.DataFrame(
 )
 y = (0.2 * DAY + 3 * X["x"] + 5 * (X["shop"] == "a") + rng.normal(size=240)).to_numpy()
 PAST, LATER = slice(200), slice(200, None)
+SPY = [("spy", Spy()), ("spy_relative", "drop")]
 
 
 def timed_stack(**params):
@@ -46,9 +46,9 @@ def stack():
 def test_members_forecast_only_later_times_and_the_last_sees_all_rows(n_folds):
     order = np.random.default_rng(1).permutation(len(y))
     Spy.fits.clear()
-    qe.StackingQuantileRegressor(
-        [("spy", Spy())], qe.AverageAggregator(), time=0, cv=n_folds
-    ).fit(np.c_[DAY, np.arange(len(y))][order], y[order])
+    qe.StackingQuantileRegressor(SPY, qe.AverageAggregator(), time=0, cv=n_folds).fit(
+        np.c_[DAY, np.arange(len(y))][order], y[order]
+    )
     final, *folds = sorted(Spy.fits, key=lambda spy: -len(spy.seen_))
     assert (len(final.seen_), len(folds)) == (len(y), n_folds)
     for spy in folds:
@@ -58,9 +58,9 @@ def test_members_forecast_only_later_times_and_the_last_sees_all_rows(n_folds):
 def test_no_forward_fit_depends_on_later_outcomes():
     def earliest_line(target):
         Spy.fits.clear()
-        qe.StackingQuantileRegressor(
-            [("spy", Spy())], qe.AverageAggregator(), time=0
-        ).fit(np.c_[DAY, X["x"], np.arange(len(y))], target)
+        qe.StackingQuantileRegressor(SPY, qe.AverageAggregator(), time=0).fit(
+            np.c_[DAY, X["x"], np.arange(len(y))], target
+        )
         return min(Spy.fits, key=lambda spy: len(spy.seen_)).line_.coef_
 
     assert_array_equal(earliest_line(y), earliest_line(np.where(DAY > 75, -y, y)))
@@ -87,11 +87,12 @@ def test_it_is_tuned_in_a_pipeline_with_time_series_split():
     assert search.best_score_ > 0.5
 
 
-def test_the_leaderboard_scores_the_members_with_the_trend(stack):
-    q = stack.transform(X[LATER])[:, 3:6]
-    board = leaderboard(stack, X[LATER], y[LATER])
-    assert_allclose(board["pinball"]["line"], metrics.pinball_loss(y[LATER], q, LEVELS))
-    assert board["pinball"]["line"] < 0.4
+def test_the_leaderboard_scores_each_member_in_its_view(stack):
+    board = leaderboard(stack, X[LATER], y[LATER])["pinball"]
+    assert set(board.index) == set(leaderboard(stack).index)
+    assert board["line"] < 0.4
+    assert board["line_relative"] < 0.8
+    assert board["seasonal_naive"] > 2 * board["stack"]
 
 
 def test_a_member_that_takes_logarithms_gets_a_positive_target():

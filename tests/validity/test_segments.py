@@ -187,6 +187,8 @@ def test_only_weights_that_count_are_taken_for_counts():
         return qe.LassoQuantileRegressor().fit(X, y, weight).schema_.notes
 
     assert "counts" in notes(cells, amounts, heavy)[0]
+    twice = pd.concat([counted(0)[0], counted(1)[0]])
+    assert "counts" in notes(twice[["region"]], twice["y"], twice["count"])[0]
     assert not notes(cells, amounts + rng.random(300), rng.integers(1000, 9000, 300))
     assert not notes(rng.normal(size=(300, 1)), amounts, heavy)
     assert not notes(cells, rng.poisson(1, 300), rng.integers(1, 90, 300))
@@ -261,3 +263,29 @@ def test_the_conformal_guarantee_holds_with_rare_categories():
             interval = model.fit(X[:400], y[:400]).predict_interval(X[400:])
         covered.append(qe.metrics.coverage(y[400:], interval))
     assert np.mean(covered) > 0.8 - 2 * stats.sem(covered)
+
+
+def test_a_far_off_shop_of_three_rows_is_named():
+    rng = np.random.default_rng(1)
+    shop = np.r_[0, 0, 0, rng.integers(1, 100, 2000)]
+    X = pd.DataFrame({"x": rng.normal(size=2003), "shop": [f"s{i}" for i in shop]})
+    with pytest.warns(UserWarning, match="0% where 'shop' is 's0'"):
+        checked().fit(X, rng.normal(X["x"] + 50 * (shop == 0)))
+
+
+def test_a_new_shop_gets_the_spread_between_shops():
+    rng = np.random.default_rng(1)
+    X = pd.DataFrame({"shop": [f"s{i // 2}" for i in range(1600)]})
+    model = BOOSTER.fit(X, rng.normal(5 * rng.normal(size=800).repeat(2)))
+    interval = model.predict_interval(pd.DataFrame({"shop": ["new"]}))
+    assert chance_inside(interval, 0, np.sqrt(26)) > 0.7
+
+
+def test_no_segments_claims_are_overstated():
+    rng = np.random.default_rng(1)
+    kind, rates = rng.integers(4, size=8000), np.array([0.01, 0.03, 0.06, 0.15])
+    X = pd.DataFrame({"kind": np.array(list("abcd"))[kind], "x": rng.normal(size=8000)})
+    y = rng.gamma(2, 2, 8000)
+    y += (rng.random(8000) < rates[kind]) * rng.lognormal(7, 0.7, 8000)
+    means = BOOSTER.fit(X, y).predict_distribution(X).mean()
+    assert_allclose(np.bincount(kind, means)[1:], np.bincount(kind, y)[1:], rtol=0.25)
