@@ -103,6 +103,7 @@ class TableEncoder:
             whole,
             encode_for,
             lambda: np.where(is_level or False, self.transform(data.X), whole),
+            folds,
         )
 
     def transform(self, X: TypedTable) -> FloatArray:

@@ -22,6 +22,8 @@ class Features:
     encode_for: Callable[[Rows], FloatArray] | None = None
     # Encodes the rows with the levels of categories that new rows will get, if any.
     as_new: Callable[[], FloatArray] | None = None
+    # Those that ``whole`` was encoded on, which its rows' errors must be measured on.
+    folds: list[Split] | None = None
 
     def map(self, function: Callable[[FloatArray], FloatArray]) -> "Features":
         """Apply a further transformation, which treats each row by itself."""

@@ -7,11 +7,13 @@ import numpy as np
 from scipy.stats import spearmanr
 
 from quantile_ensemble._estimator.request import FitRequest
+from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Split
 from quantile_ensemble._warnings import warn_user
 
 # The rank correlation of errors with the time that matters, and the evidence it needs.
 _MAX_DRIFT, _DRIFT_P_VALUE = 0.3, 1e-4
+_MIN_EFFECTIVE_SHARE = 0.4  # Of the times.
 
 
 def forward_folds(n_folds: int, times: FloatArray) -> list[Split]:
@@ -47,3 +49,20 @@ def warn_of_drift(errors: FloatArray, times: FloatArray) -> None:
             "intervals of later rows may cover far too little. SplitCQR continues no "
             "trend: use StackingQuantileRegressor(time=...), or QuantileTracker."
         )
+
+
+def with_tempered_weights(data: Data) -> Data:
+    """Flatten weights that favour a few times, which would leave too few to judge by.
+
+    The weights of rows at one time keep their ratios.
+    """
+    if data.sample_weight is None:
+        return data
+    codes = np.unique(data.X.times, return_inverse=True)[1]
+    by_time = np.bincount(codes, data.weight) / np.bincount(codes)
+    for power in 0.7 ** np.arange(30):
+        tempered = (by_time + 1e-300) ** power
+        if tempered.mean() ** 2 >= _MIN_EFFECTIVE_SHARE * np.mean(tempered**2):
+            break
+    weight = data.weight * (tempered / (by_time + 1e-300))[codes]
+    return replace(data, sample_weight=weight, counts=None)

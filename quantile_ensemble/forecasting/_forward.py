@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Self, cast
 
@@ -29,7 +30,11 @@ from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.forecasting._clock import Clock
 from quantile_ensemble.forecasting._detrended import Detrended, Outlook
-from quantile_ensemble.forecasting._folds import forward_folds, in_time
+from quantile_ensemble.forecasting._folds import (
+    forward_folds,
+    in_time,
+    with_tempered_weights,
+)
 from quantile_ensemble.forecasting._history import History
 from quantile_ensemble.forecasting._relative import (
     MANY_SERIES,
@@ -55,6 +60,7 @@ _PROBE_ROWS = 10_000
 _PROBE_LEVELS = np.array([0.2, 0.5, 0.8])
 # A series whose errors are far beyond its usual changes must not outweigh the others.
 _MAX_ERROR = 5.0
+_MIN_SCALE, _MAX_OVER_USUAL = 0.8, 1.5
 
 
 class Settings(NamedTuple):
@@ -115,7 +121,9 @@ class Forward:
         tasks = [(data, rows, history) for rows in pasts]
         trends = run_tasks(_fit_trend, tasks, n_jobs=settings.n_jobs, threads=True)
         most = _MAX_PAIRS if len(history.codes) >= MANY_SERIES else _MAX_PAIRS // 3
-        pairs = Pairs.draw(data, view, int(min(most, settings.most_rows)), rng)
+        pairs = Pairs.draw(
+            with_tempered_weights(data), view, int(min(most, settings.most_rows)), rng
+        )
         self = cls(folds, times[[rows[-1] for rows in pasts]], trends, view, None)
         if (
             not is_seen[cuts[0] :].any()
@@ -129,6 +137,11 @@ class Forward:
     def is_panel(self) -> bool:
         """Whether there are several series, which need common units."""
         return len(self.view.history.codes) > 1
+
+    @property
+    def has_many(self) -> bool:
+        """Whether the series are so many that they count as independent."""
+        return len(self.view.history.codes) >= MANY_SERIES
 
     def plan(self, data: Data, rng: np.random.Generator) -> Plan:
         """Plan a fit on each fold's past, and one on all rows."""
@@ -168,11 +181,8 @@ class Forward:
     def with_clusters(self, rows: Data) -> Data:
         """Mark the held-out rows that err together: a series', or those of a fold."""
         folds = np.searchsorted(self.origins, rows.X.times) - 1
-        if rows.sample_weight is not None:
-            # Weights that favour recent rows would leave too few to judge by.
-            means = np.bincount(folds, rows.weight)[folds] / np.bincount(folds)[folds]
-            rows = replace(rows, sample_weight=rows.weight / means, counts=None)
-        if len(self.view.history.codes) < MANY_SERIES:
+        rows = with_tempered_weights(rows)
+        if not self.has_many:
             return replace(rows, groups=folds)
         return replace(rows, groups=self.view.history.codes_of(rows.X), times=None)
 
@@ -184,12 +194,12 @@ class Forward:
 
     def calibrators(self, is_checked: bool) -> list[Any]:
         """List what stage 3 learns. A few origins cannot tell if a level misses."""
-        return [_scale]
+        # A few forward folds may all have been calm, so only many series can narrow.
+        return [partial(_scale, least=_MIN_SCALE if self.has_many else 1.0)]
 
     def n_windows(self) -> float:
         """Count the windows whose luck the standard errors do not know of."""
-        is_many = len(self.view.history.codes) >= MANY_SERIES
-        return len(self.view.origins) if is_many else np.inf
+        return len(self.view.origins) if self.has_many else np.inf
 
     def _member(self, name: str, model: Estimator) -> Member:
         if learns_nothing(model):
@@ -200,8 +210,7 @@ class Forward:
 
     def _clear_loser(self, data: Data, settings: Settings) -> type[Member] | None:
         """Try a forest and a lasso in each view, and name any that loses clearly."""
-        is_many = len(self.view.history.codes) >= MANY_SERIES
-        folds = self.folds[-1:] if is_many else self.folds[::-2]
+        folds = self.folds[-1:] if self.has_many else self.folds[::-2]
         size = int(min(_PROBE_ROWS, settings.most_rows) / len(folds))
         models = [
             ExtraTreesQuantileRegressor(
@@ -269,11 +278,20 @@ def _twin(model: Estimator, few: Data) -> Estimator | None:
     return twin
 
 
-def _scale(seen: Forecasts, rows: Data) -> tuple[Outlook | None, Forecasts]:
+def _scale(
+    seen: Forecasts, rows: Data, least: float
+) -> tuple[Outlook | None, Forecasts]:
     """Widen or narrow all the rows alike."""
     if len(seen.levels) == 1:
         return None, seen
-    step = Outlook(Widening().calibrated(seen, np.zeros(len(rows))), np.inf)
+    scale = Widening().calibrated(seen, least).scale
+    if len(folds := np.unique(rows.groups)) in range(3, MANY_SERIES):
+        # One origin in the middle of a closure must not set the width for all time.
+        each = [
+            Widening().calibrated(seen.take(rows.groups == k), least) for k in folds
+        ]
+        scale = min(scale, _MAX_OVER_USUAL * float(np.median([w.scale for w in each])))
+    step = Outlook(Widening(scale=scale), np.inf)
     return step, seen._replace(q=step.apply(seen.q, seen.levels, rows.X))
 
 

@@ -11,14 +11,12 @@ from scipy.special import ndtri, stdtrit
 
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import empirical_quantiles, interpolate, nearest
-from quantile_ensemble._maths.sampling import sample_rows
 from quantile_ensemble._typing import FloatArray
 
 _N_BINS = 10
 # A history holds few independent drifts, so their size is known only roughly.
 _DEGREES_OF_FREEDOM = 4
-# A few forward folds may all have been calm, so they can narrow only a little.
-_SCALES = 0.8, 10.0
+_MAX_SCALE = 10.0
 _MAX_ROWS = 2000
 _INTERVAL, _MAX_SHORTFALL = np.array([0.1, 0.9]), 0.05
 
@@ -60,16 +58,17 @@ class Widening:
         noise, linear, square = parts / farthest ** np.arange(3)
         return cls(noise, linear, square, is_relative)
 
-    def calibrated(self, seen: Forecasts, distances: FloatArray) -> Self:
+    def calibrated(self, seen: Forecasts, least: float) -> Self:
         """Return a copy with the scale that suits some forward forecasts best."""
-        rows, weight = sample_rows(_MAX_ROWS, len(seen.y), seen.weight)
-        few = seen.take(rows)._replace(weight=weight)
-        centre, spread = self._parts(few.q, few.levels, distances[rows], ndtri)
+        few = seen.thinned(_MAX_ROWS)
+        centre, spread = self._parts(few.q, few.levels, 0 * few.y, ndtri)
 
         def loss(scale: float) -> float:
             return few._replace(q=centre + scale * spread).loss()
 
-        best = minimize_scalar(loss, bounds=_SCALES, options={"xatol": 0.005}).x
+        best = minimize_scalar(
+            loss, bounds=(least, _MAX_SCALE), options={"xatol": 0.005}
+        ).x
         # A few very wide rows can decide the loss, and leave the others too narrow.
         covering = _scale_to_cover(few._replace(y=few.y - centre[:, 0], q=spread))
         return replace(self, scale=max(min(1.0, float(best), key=loss), covering))
@@ -117,4 +116,4 @@ def _scale_to_cover(centred: Forecasts) -> float:
         needed = np.where(centred.y == 0, 0, np.abs(centred.y / reach))
     share = np.array([(high - low) * (1 - _MAX_SHORTFALL)])
     scale = float(empirical_quantiles(needed, share, centred.weight)[0])
-    return min(scale, _SCALES[1]) if np.isfinite(scale) else 0.0
+    return min(scale, _MAX_SCALE) if np.isfinite(scale) else 0.0

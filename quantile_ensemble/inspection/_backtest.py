@@ -48,11 +48,13 @@ class BacktestDisplay:
         The share of each bin's outcomes that the interval covered.
     coverage : float
         The share that it should cover.
+    titles : list of str, default=None
+        The series of each fan. Those of one series share their axes.
 
     Attributes
     ----------
-    axes_, figure_ : list of three matplotlib Axes, and Figure
-        Where the fan, the loss and the coverage are drawn.
+    axes_, figure_ : list of matplotlib Axes, and Figure
+        Where each series' fans, the loss and the coverage are drawn.
 
     Examples
     --------

@@ -55,11 +55,15 @@ class StandardizedRegressor(BaseQuantileRegressor):
         return TableEncoder()
 
     def _folds(
-        self, data: Data, request: FitRequest, rng: np.random.Generator
+        self,
+        data: Data,
+        features: Features,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> list[Split]:
-        return request.folds or inner_folds(
-            2 if request.is_draft else N_FOLDS, data, rng
-        )
+        if request.is_draft:
+            return request.folds or inner_folds(2, data, rng)
+        return request.folds or features.folds or inner_folds(N_FOLDS, data, rng)
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         known = levels if self._traits().exact_levels else self.quantiles_

@@ -101,7 +101,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     reg_lambda: NonNegative = 0.0
     n_jobs: Jobs = None
 
-    # None of these is in a model of "per_level", or in one that an earlier version saved.
+    # None of these is under "per_level", or in a model that an earlier version saved.
     _spans_gaps_, _limits_ = False, (-np.inf, np.inf)
     _starts_ = cast(StartingShapes | None, None)
 
@@ -128,7 +128,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             self._fit_per_level(data, settings)
             return None
         folds, clipped = (
-            self._folds(data, request, rng),
+            self._folds(data, features, request, rng),
             replace(data, y=targets.clipped),
         )
         with deadline.share_of_time(_MEAN_SHARE):

@@ -32,7 +32,7 @@ class LocationScaleRegressor(StandardizedRegressor):
         rng: np.random.Generator,
     ) -> StandardForecasts:
         folds, clipped = (
-            self._folds(data, request, rng),
+            self._folds(data, features, request, rng),
             replace(data, y=targets.clipped),
         )
         mean, std = self._fit_moments(clipped, features, folds, rng)

@@ -92,7 +92,7 @@ def preset_aggregator(preset: Preset, *, has_time: bool = False) -> Estimator:
     from quantile_ensemble.aggregators import _learned
 
     if has_time:  # Larger steps learn the luck of the few forward folds.
-        return _learned.DeepQuantileAggregator(learning_rate=0.004)
+        return _learned.DeepQuantileAggregator(learning_rate=0.0015)
     if preset == "fast":
         return _learned.DeepQuantileAggregator(max_steps=150, n_copies=1)
     return _learned.DeepQuantileAggregator()

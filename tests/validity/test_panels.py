@@ -8,7 +8,9 @@ import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.stats import norm
-from sklearn.linear_model import PoissonRegressor, Ridge
+from sklearn.dummy import DummyRegressor
+from sklearn.ensemble import HistGradientBoostingRegressor
+from sklearn.linear_model import Ridge
 
 import quantile_ensemble as qe
 from quantile_ensemble._estimator.rows import check_rows
@@ -17,7 +19,7 @@ from quantile_ensemble.forecasting._history import History
 from quantile_ensemble.forecasting._series import series_columns
 from quantile_ensemble.forecasting._time_columns import roles_of
 from quantile_ensemble.inspection import BacktestDisplay, leaderboard
-from tests.helpers import DECILES, NormalModel
+from tests.helpers import DECILES
 
 WIDTH = 2 * norm.ppf(0.9)
 
@@ -168,7 +170,7 @@ def test_no_feature_depends_on_an_outcome_after_its_origin(frequency):
         return history.baseline(ends, steps, later.values[:, [2]], 8)
 
     model = forecaster(estimators=[("a", qe.LassoQuantileRegressor())]).fit(rows, y)
-    for origin in rng.integers(5, step.max(), 5):
+    for origin in rng.integers(5, step.max() - 4, 5):
         other = np.where(step > origin, rng.normal(0, 1e9, len(y)), y)
         for first, second in zip(
             baseline(y, origin), baseline(other, origin), strict=True
@@ -226,14 +228,17 @@ def test_a_users_column_counts_as_known_and_integer_times_get_their_season():
 
 
 def test_another_librarys_member_gets_a_twin_if_it_can_learn_one():
-    members = [("ridge", Ridge()), ("poisson", PoissonRegressor(max_iter=1000))]
+    members = [
+        ("ridge", Ridge()),
+        ("poisson", HistGradientBoostingRegressor(loss="poisson", max_iter=5)),
+    ]
     model = forecaster(estimators=members).fit(X[STEP < 32], Y[STEP < 32])
     assert list(model.named_estimators_) == ["ridge", "poisson", "ridge_relative"]
     assert relative_loss(model, STEP == 32) < 0.03
 
 
 def test_the_self_check_falls_back_on_the_seasonal_naive():
-    members = [("wide", NormalModel(1e4)), ("wide_relative", "drop")]
+    members = [("mean", DummyRegressor()), ("mean_relative", "drop")]
     model = forecaster(estimators=members).fit(X[STEP < 32], Y[STEP < 32])
     assert model.selected_ == "seasonal_naive"
     assert relative_loss(model, STEP == 32) < 0.04
@@ -337,7 +342,7 @@ def test_bad_settings_are_refused(params, message):
 
 def test_a_backtest_draws_a_few_series_each_on_its_own_axes():
     model = forecaster(estimators=[("lasso", qe.LassoQuantileRegressor())])
-    display = BacktestDisplay.from_estimator(model, X, Y, cv=2)
+    display = BacktestDisplay.from_estimator(model, X, Y, cv=3)
     assert len(display.axes_) == 4 + 2
     assert len({ax.get_title() for ax in display.axes_[:4]}) == 4
     assert_allclose(display.observed, 0.8, atol=0.2)
