@@ -1,4 +1,4 @@
-"""The default stack on real panels, beside AutoETS, the seasonal naive and Chronos-2."""
+"""The stack on real panels, beside AutoETS, the seasonal naive and Chronos-2."""
 
 import argparse
 from collections.abc import Callable

@@ -56,6 +56,7 @@ from quantile_ensemble.conformal._wrapper import Wrapper
 from quantile_ensemble.distribution import QuantileDistribution
 
 _MAX_ROWS = 3000
+_CLEAR_GAIN = 0.98  # As a ratio of losses.
 _MIN_LEVELS = np.array([0.45, 0.55])
 # Of the weight on one value. From this share up, all other values are rare events.
 _RARE_EVENTS_FROM = 0.9
@@ -173,7 +174,7 @@ class ConformalRegressor(Wrapper):
     def _choose_distribution(
         self, data: Data, held_out: Forecasts, context: np.ndarray
     ) -> None:
-        """Leave the correction out if most targets are one value, unless it pays.
+        """Leave the correction out if most targets are one value, unless it pays well.
 
         It comes from events in rows of no width, and is far too large for wide rows.
         """
@@ -190,7 +191,7 @@ class ConformalRegressor(Wrapper):
             plain = held_out.thinned(_MAX_ROWS).at(levels)
             loss = plain._replace(q=postprocessor.apply(plain.q)).pinball().sum()
             corrected = self._calibrated(held_out, context, levels)
-            if corrected and corrected.pinball().sum() < loss:
+            if corrected and corrected.pinball().sum() < _CLEAR_GAIN * loss:
                 return
         self._uncorrected_ = postprocessor
 

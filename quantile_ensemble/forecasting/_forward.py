@@ -1,7 +1,7 @@
 """How a stack is validated under ``time=``: forward, with members in two views."""
 
 import warnings
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import pairwise
 from typing import Any, NamedTuple, Self, cast
@@ -85,12 +85,13 @@ class Forward:
     view: View
     pairs: Pairs | None  # None if the series are too short to learn from.
     idle: type[Member] | None = None
+    cache: Cache = field(default_factory=Cache)
 
     @classmethod
     def of(cls, data: Data, settings: Settings) -> Self:
         """Draw the folds, and prepare the two views that all the members share."""
         key = settings.cache.of("forward", data, *settings[:4])
-        self = key.get_or_make(lambda: cls._prepare(data, settings))
+        self = replace(key.get_or_make(lambda: cls._prepare(data, settings)), cache=key)
         if self.trends[-1].ends_in_a_break and self.idle is not Detrended:
             warn_user(
                 "The target's last values are far from its earlier level, and too few "
@@ -156,7 +157,10 @@ class Forward:
         if any(name.endswith(SUFFIX) for name in names):
             return models
         few = self.pairs.until(np.inf, _MIN_PAIRS * 20)
-        twins = {name + SUFFIX: _twin(model, few) for name, model in models.items()}
+        twins = {
+            name + SUFFIX: _twin(model, few, self.cache)
+            for name, model in models.items()
+        }
         return models | {name: twin for name, twin in twins.items() if twin is not None}
 
     def members(self, models: dict[str, Estimator]) -> list[Member]:
@@ -260,7 +264,7 @@ def _horizon_and_origins(
     return max(block, min(max(usual, _USUAL_HORIZON), span)), origins
 
 
-def _twin(model: Estimator, few: Data) -> Estimator | None:
+def _twin(model: Estimator, few: Data, cache: Cache) -> Estimator | None:
     """Copy a model for the second view, unless it needs the user's table or units."""
     if learns_nothing(model):
         return None
@@ -270,12 +274,21 @@ def _twin(model: Estimator, few: Data) -> Estimator | None:
         return (
             None if getattr(twin, "time", None) or traits_of(twin).is_monotone else twin
         )
+    member = Member("", twin)
+    return (
+        twin
+        if cache.of(code=member).get_or_make(lambda: _can_fit(member, few))
+        else None
+    )
+
+
+def _can_fit(member: Member, data: Data) -> bool:
     try:
         with warnings.catch_warnings(action="error", category=RuntimeWarning):
-            Member("", twin).fit(few, FitRequest(is_draft=True))
+            member.fit(data, FitRequest(is_draft=True))
     except (ValueError, RuntimeError):
-        return None
-    return twin
+        return False
+    return True
 
 
 def _scale(
@@ -285,7 +298,7 @@ def _scale(
     if len(seen.levels) == 1:
         return None, seen
     scale = Widening().calibrated(seen, least).scale
-    if len(folds := np.unique(rows.groups)) in range(3, MANY_SERIES):
+    if len(folds := np.unique(cast(Rows, rows.groups))) in range(3, MANY_SERIES):
         # One origin in the middle of a closure must not set the width for all time.
         each = [
             Widening().calibrated(seen.take(rows.groups == k), least) for k in folds

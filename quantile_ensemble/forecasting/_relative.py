@@ -34,6 +34,7 @@ MANY_SERIES = 20
 # A column that names more series than this would only be noise to a model.
 _MAX_NAMES = 32
 _MAX_PAIRS_PER_ROW = 8
+_WARM_UP = 30  # In steps.
 
 
 class Sight(NamedTuple):
@@ -197,10 +198,13 @@ class Pairs(NamedTuple):
         n_copies = min(-(-size // len(data)), _MAX_PAIRS_PER_ROW, view.horizon)
         # Halfway between rows that count alike, and series that do.
         priority = data.weight / np.sqrt(np.bincount(codes)[codes])
+        if len(view.history.codes) < MANY_SERIES:
+            # The first rows of a long series would only teach how to start one.
+            priority[: min(len(data) // 10, _WARM_UP * len(view.history.codes))] = 0
         drawn, _ = sample_rows(
             size, n_copies * len(data), priority.repeat(n_copies), draw_seed(rng)
         )
-        rows, copies = np.divmod(drawn, n_copies)
+        rows, copies = np.divmod(drawn[priority[drawn // n_copies] > 0], n_copies)
         share = (rng.random(len(data))[rows] + copies / n_copies) % 1
         few, grid = data.take(rows), view.history.grid
         steps = grid.steps(few.X.times)

@@ -74,7 +74,8 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         be wrapped or frozen, and a plain regressor is put in a ``QuantileAdapter``.
         None means the preset's: by default "cgn", "sqr", "dqr", "random_forest",
         "extra_trees", "lightgbm", "gp" and "lasso". With ``time``, the default preset
-        leaves out "sqr", "random_forest" and "gp".
+        leaves out "sqr", "random_forest" and "gp", and adds four members whose names
+        end in "_relative". Members of your own then get such twins.
     aggregator : aggregator, default=None
         What combines the members. None means ``DeepQuantileAggregator()``, briefly
         trained under "fast" or ``time``.
@@ -92,8 +93,9 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
     time : str, int or list of them, default=None
         The column of dates, periods or numbers that orders the rows, or columns from
         coarse to fine such as ``["year", "month"]``. It says that the model will be
-        asked about later times. The stack then validates forward, continues a trend
-        where that worked, and widens with the distance ahead. See :doc:`/forecasting`.
+        asked about later times. The stack then validates forward, and learns each row
+        both around a shared trend and relative to the history of its own series. See
+        :doc:`/forecasting`.
     series : str, int, list of them, "auto" or None, default="auto"
         With ``time``, the columns that name each row's series, such as a shop and a
         product. "auto" finds those that, with the time, identify a row. None means
@@ -120,7 +122,7 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
     Attributes
     ----------
     estimators_ : list of estimators
-        The fitted members. With ``time``, they leave the trend to the stack.
+        The fitted members. With ``time``, they leave trend and history to the stack.
     named_estimators_ : Bunch
         The same, by name.
     aggregator_ : aggregator
@@ -129,7 +131,8 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         Each member's out-of-fold pinball loss. For more, see
         :func:`~quantile_ensemble.inspection.leaderboard`.
     selected_ : str
-        What the stack predicts: "aggregator", "median" or the name of a member.
+        What the stack predicts: "aggregator", "median", the name of a member, or with
+        ``time`` "seasonal_naive".
     recalibrated_ : bool
         Whether the self-check recalibrated the quantiles.
     series_ : list

@@ -189,9 +189,9 @@ def test_forecasts_of_a_sample_are_still_out_of_fold(clock, spied, split):
 def test_a_forecaster_keeps_its_trend_on_a_sample(clock):
     table = pd.DataFrame({"x": X[:6000, 0], "step": np.arange(6000) / 7})
     target = y[:6000] + table["step"] / 10
-    stack = stack_of(Slow(), time="step", time_limit=15).fit(
-        table[:5500], target[:5500]
-    )
+    stack = stack_of(Slow(), time="step", time_limit=15)
+    stack.estimators.append(("m0_relative", "drop"))
+    stack.fit(table[:5500], target[:5500])
     assert "of 5,500 rows" in stack.shortened_["m0"]
     assert np.abs(stack.predict(table[5500:]) - target[5500:]).mean() < 0.5
 

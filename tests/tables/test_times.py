@@ -139,8 +139,9 @@ def test_a_bad_time_is_refused_with_its_cause(X, time, cause):
         ("h", 20, []),
         ("h", 100, ["hour"]),
         ("30min", 1000, ["weekday", "hour"]),
-        ("D", 300, ["weekday"]),
-        ("B", 300, ["season", "weekday"]),
+        ("D", 100, ["weekday"]),
+        ("D", 300, ["weekday", "day"]),
+        ("B", 300, ["season", "weekday", "day"]),
         ("W", 40, []),
         ("W", 60, ["season"]),
         ("MS", 12, ["season"]),
@@ -155,12 +156,13 @@ def test_a_cycle_is_used_once_the_history_covers_it(step, n_times, cycles):
 
 def test_slots_are_those_of_the_calendar():
     dates = pd.date_range("1968-12-25", "1972-03-05", freq="7h")
-    season, weekday, hour = (
+    season, weekday, hour, day = (
         cycle.slots(seconds(dates)) for cycle in learnable_cycles(seconds(dates))
     )
     assert_array_equal(season, 31 * (dates.month - 1) + dates.day - 1)
     assert_array_equal(weekday, dates.dayofweek)
     assert_array_equal(hour, dates.hour)
+    assert_array_equal(day, np.where(dates.is_month_end, 30, dates.day - 1))
 
 
 def test_no_split_parts_a_time_and_inner_ones_hold_out_stretches():

@@ -171,7 +171,8 @@ def test_conformal_wrappers_price_rare_claims(model, rate, is_logged):
     y = claims(rate, "heavy")
     model = fresh(transformed(model, np.log1p, np.expm1) if is_logged else model)
     # Through log1p, a tail learned from a few dozen claims inflates any model's mean.
-    factor = 1.7 if is_logged else 1.3
+    # Of fifteen claims, a fold's model may miss four.
+    factor = 1.7 if is_logged else 1.3 if rate > 0.01 else 1.5
     assert_prices(qe.predict_distribution(model.fit(X, y), NEW), y, factor)
 
 
