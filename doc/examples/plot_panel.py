@@ -41,7 +41,8 @@ for _, window in backtests.groupby("cutoff"):
     stack.update(rows, window["y"])
 
 # %%
-# Learn the combination on three windows, and score everything on the fourth.
+# Learn the combination on three windows, and score everything on the fourth. All the
+# cities share one market, so the order of the models in a single window is partly luck.
 is_last = backtests["cutoff"] == backtests["cutoff"].max()
 past, last = backtests[~is_last], backtests[is_last]
 combiner = qe.ForecastCombiner(

@@ -24,7 +24,6 @@ _ORIGINS = np.linspace(0.3, 0.95, 12)
 _NEAR_DISTANCE = 0.12
 _MAX_FEATURES = 60
 _MAX_LOG = 700
-_UNEQUAL = np.log(2)  # The typical ratio of neighbouring rows.
 # More than so many times in a row are a new level, and no outliers.
 _LASTING = 3
 _NEARLY_ALL = 0.95
@@ -49,7 +48,6 @@ class Series(NamedTuple):
     weight: FloatArray
     is_dated: bool
     is_positive: bool  # Then the target's logarithm is a second form.
-    is_logged: bool  # Then y is the target's logarithm, and the only form.
 
     @classmethod
     def of(cls, data: Data) -> Self:
@@ -62,23 +60,16 @@ class Series(NamedTuple):
         is_measure = [not has_few_values(column, 30) for column in features.T]
         features = np.c_[features, np.abs(features[:, is_measure])]
         features -= features.mean(axis=0)
-        is_positive = bool(data.y.min() > 0)
-        # No one sum suits the series of a panel if they differ several times over.
-        is_logged = (
-            is_positive
-            and len(data) > 1
-            and np.abs(np.diff(np.log(data.y))).mean() > _UNEQUAL
-        )
-        y = np.log(data.y) if is_logged else data.y
+        y = data.y
         relevance = np.abs(y @ features) / (np.linalg.norm(features, axis=0) + 1e-9)
         features = features[:, np.argsort(-relevance)[:_MAX_FEATURES]]
-        forms = is_positive and not is_logged, bool(is_logged)
-        return cls(features, data.X.times, y, data.weight, clock.is_dated, *forms)
+        is_positive = bool(y.min() > 0)
+        return cls(features, data.X.times, y, data.weight, clock.is_dated, is_positive)
 
     @property
     def has_zeros(self) -> bool:
         """Whether the target is an amount that is sometimes zero."""
-        return bool(not self.is_logged and self.y.min() == 0 and self.y.any())
+        return bool(self.y.min() == 0 and self.y.any())
 
     def sample(self, n_rows: int) -> Self:
         """Select at most so many rows."""

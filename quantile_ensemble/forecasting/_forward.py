@@ -28,6 +28,7 @@ from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
 from quantile_ensemble._warnings import warn_user
+from quantile_ensemble.aggregators._forecasts import HeldOutForecasts
 from quantile_ensemble.forecasting._clock import Clock
 from quantile_ensemble.forecasting._detrended import Detrended, Outlook
 from quantile_ensemble.forecasting._folds import (
@@ -70,6 +71,7 @@ class Settings(NamedTuple):
     series: Any
     horizon: int | Auto
     most_rows: float  # That the set-up has time for.
+    may_scale: bool  # Whether the aggregator can work in the units of each series.
     cache: Cache
     n_jobs: int | None
 
@@ -90,7 +92,7 @@ class Forward:
     @classmethod
     def of(cls, data: Data, settings: Settings) -> Self:
         """Draw the folds, and prepare the two views that all the members share."""
-        key = settings.cache.of("forward", data, *settings[:4])
+        key = settings.cache.of("forward", data, *settings[:5])
         self = replace(key.get_or_make(lambda: cls._prepare(data, settings)), cache=key)
         if self.trends[-1].ends_in_a_break and self.idle is not Detrended:
             warn_user(
@@ -109,6 +111,7 @@ class Forward:
         if not cast(Clock, data.X.schema.clock).is_dated:
             history = history.with_season(origins[0])
         view = View.of(data, history, horizon, origins, rng)
+        view = replace(view, has_units=settings.may_scale and len(history.codes) > 1)
         steps = history.grid.steps(times)
         is_seen = history.latest(history.codes_of(data.X), view.origins_of(data.X)) >= 0
         groups = np.array_split(origins, min(settings.n_folds, len(origins)))
@@ -133,11 +136,6 @@ class Forward:
             return self
         self = replace(self, pairs=pairs)
         return replace(self, idle=self._clear_loser(data, settings))
-
-    @property
-    def is_panel(self) -> bool:
-        """Whether there are several series, which need common units."""
-        return len(self.view.history.codes) > 1
 
     @property
     def has_many(self) -> bool:
@@ -170,31 +168,36 @@ class Forward:
             return [replace(each, is_idle=type(each) is self.idle) for each in members]
         return members
 
-    def benchmarks(self, *, is_final: bool) -> list[Member]:
-        """Return the simple forecasts that the result is held against."""
-        if self.pairs is None:
-            return []
-        is_known = is_final | (self.pairs.rows.times <= self.origins[0])
-        errors = np.quantile(self.pairs.naive_errors[is_known], np.linspace(0, 1, 1001))
-        return [SeasonalNaive(NAIVE, errors, self.view, is_idle=True)]
+    def finished(self, members: list[Member]) -> tuple[list[Member], View]:
+        """Add the seasonal naive, and let all the members see the whole history."""
+        view = self.view.at_its_end()
+        return [each.seen_from(view) for each in members + self._naive(np.inf)], view
 
     def request(self, request: FitRequest) -> FitRequest:
         """Return what the members and the aggregator are asked for."""
         return in_time(request.for_part())
 
-    def with_clusters(self, rows: Data) -> Data:
-        """Mark the held-out rows that err together: a series', or those of a fold."""
-        folds = np.searchsorted(self.origins, rows.X.times) - 1
-        rows = with_tempered_weights(rows)
-        if not self.has_many:
-            return replace(rows, groups=folds)
-        return replace(rows, groups=self.view.history.codes_of(rows.X), times=None)
+    def to_learn_from(self, members: HeldOutForecasts) -> HeldOutForecasts:
+        """Add the seasonal naive, and bring the series of a panel to common units."""
+        rows, levels = with_tempered_weights(members.rows), members.levels
+        # The rows of a series err together, and so do those of a fold.
+        if self.has_many:
+            rows = replace(rows, groups=self.view.history.codes_of(rows.X), times=None)
+        else:
+            rows = replace(rows, groups=np.searchsorted(self.origins, rows.X.times) - 1)
+        forecasts = dict(zip(members.names, members.values.swapaxes(0, 1), strict=True))
+        for naive in self._naive(self.origins[0]):
+            forecasts[naive.name] = naive.forecast(rows.X, levels)
+        units = self._units(rows)
+        X = replace(rows.X, context=np.c_[rows.y, *units])
+        rows = replace(rows, X=X, y=units.apply(rows.y))
+        members = HeldOutForecasts.of(forecasts, levels, members.features, rows=rows)
+        return self.view.for_aggregator(members, X, units)
 
-    def units(self, rows: Data) -> Units:
-        """Return the units of held-out rows."""
-        units, codes = self.view.units(rows.X), self.view.history.codes_of(rows.X)
-        errors = counts_and_means(codes, np.abs(rows.y - units.centre), rows.weight)[1]
-        return units._replace(size=np.maximum(units.size, errors[codes] / _MAX_ERROR))
+    def in_target_units(self, seen: Forecasts, rows: Data) -> Forecasts:
+        """Undo that change of units."""
+        y, *units = rows.X.context.T
+        return seen._replace(y=y, q=Units(*units).restore(seen.q))
 
     def calibrators(self, is_checked: bool) -> list[Any]:
         """List what stage 3 learns. A few origins cannot tell if a level misses."""
@@ -204,6 +207,23 @@ class Forward:
     def n_windows(self) -> float:
         """Count the windows whose luck the standard errors do not know of."""
         return len(self.view.origins) if self.has_many else np.inf
+
+    def _naive(self, time: float) -> list[Member]:
+        """Return the seasonal naive, if any, with its errors up to a time."""
+        if self.pairs is None:
+            return []
+        errors = self.pairs.naive_errors[
+            cast(FloatArray, self.pairs.rows.times) <= time
+        ]
+        shape = np.quantile(errors, np.linspace(0, 1, 1001))
+        return [SeasonalNaive(NAIVE, shape, self.view, is_idle=True)]
+
+    def _units(self, rows: Data) -> Units:
+        if not self.view.has_units:
+            return Units.plain(len(rows))
+        units, codes = self.view.units(rows.X), self.view.history.codes_of(rows.X)
+        errors = counts_and_means(codes, np.abs(rows.y - units.centre), rows.weight)[1]
+        return units._replace(size=np.maximum(units.size, errors[codes] / _MAX_ERROR))
 
     def _member(self, name: str, model: Estimator) -> Member:
         if learns_nothing(model):
@@ -232,7 +252,7 @@ class Forward:
         losses = np.zeros(len(members))
         for train, test in folds:
             rows = data.take(test).thinned(size)
-            units = self.units(rows) if self.is_panel else Units.plain(len(rows))
+            units = self._units(rows)
             past = data.take(np.union1d(some_of(train, size), train[-1:]))
             for i, member in enumerate(members):
                 fitted, _ = member.fit(past, FitRequest(is_draft=True))

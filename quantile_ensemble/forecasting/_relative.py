@@ -6,7 +6,7 @@ the row's origin. It needs no trend and no widening, since the distance is a fea
 
 import math
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple, Self, cast
+from typing import Any, NamedTuple, Self, TypeVar, cast
 
 import numpy as np
 
@@ -24,6 +24,7 @@ from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble._warnings import ShiftWarning, warn_user
 from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
+from quantile_ensemble.aggregators._forecasts import MemberForecasts
 from quantile_ensemble.forecasting._calendar import WEEK, Cycle, learnable_cycles
 from quantile_ensemble.forecasting._clock import Clock
 from quantile_ensemble.forecasting._history import History
@@ -35,6 +36,8 @@ MANY_SERIES = 20
 _MAX_NAMES = 32
 _MAX_PAIRS_PER_ROW = 8
 _WARM_UP = 30  # In steps.
+
+M = TypeVar("M", bound=MemberForecasts)
 
 
 class Sight(NamedTuple):
@@ -54,6 +57,7 @@ class View:
     encoder: TableEncoder
     hidden: list[int]  # The columns that the encoder does not get.
     slots: tuple[tuple[Cycle, np.ndarray], ...]  # Which were seen, in each short cycle.
+    has_units: bool = False  # Whether the aggregator works in those of each series.
 
     @classmethod
     def of(
@@ -97,10 +101,21 @@ class View:
         found = self.origins.searchsorted(steps) - 1
         return np.where(found < 0, steps - 1, self.origins[found])
 
-    def distances(self, X: TypedTable) -> FloatArray:
-        """Return each row's distance from its origin, on a scale from -1 to 1."""
+    def for_aggregator(
+        self, members: M, X: TypedTable, units: Units | None = None
+    ) -> M:
+        """Add each row's distance from its origin to the features, and change units."""
         ahead = self.history.grid.steps(X.times) - self.origins_of(X)
-        return 2 * np.sqrt(np.minimum(ahead / self.horizon, 1)) - 1
+        distances = 2 * np.sqrt(np.minimum(ahead / self.horizon, 1)) - 1
+        members = replace(members, matrix=np.c_[members.matrix, distances])
+        return members.in_units(units or self.units(X)) if self.has_units else members
+
+    def finish(self, q: FloatArray, X: TypedTable, levels: FloatArray) -> FloatArray:
+        """Bring the aggregator's result back, and replace it for new series."""
+        q = self.units(X).restore(q) if self.has_units else q
+        if not self.history.columns:
+            return q
+        return self.restored(X, q[self.sight(X).is_seen], levels)
 
     def warn_of_shift(self, X: TypedTable) -> None:
         """Warn of rows of new series, and of weekdays or hours that were never seen."""

@@ -67,7 +67,7 @@ class Trend:
             levels = np.log(np.maximum(last + levels, _MIN_SHARE * mean) / last)
             slope /= last
             errors = [(distances, each / max(mean, last)) for distances, each in errors]
-        multiplies = form == 1 or series.is_logged or series.has_zeros
+        multiplies = form == 1 or series.has_zeros
         widening = Widening.of_backtests(errors, multiplies)
         return cls(
             fits.knots,

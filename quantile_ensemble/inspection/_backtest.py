@@ -293,7 +293,9 @@ def _by_distance(
     given: Forecasts, distances: FloatArray, coverage: float
 ) -> FloatArray:
     """Return each bin's mean distance, loss and coverage."""
-    distinct, ranks = np.unique(distances, return_inverse=True)
+    # In steps, since months of different lengths are the same distance.
+    step = distances[distances > 0].min(initial=np.inf)
+    distinct, ranks = np.unique(np.round(distances / step), return_inverse=True)
     bins = ranks * _MAX_BINS // len(distinct)
     totals = np.array(
         [

@@ -7,6 +7,7 @@ import numpy as np
 
 from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._interop.member import Member
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._splits import Plan, draw_folds
 from quantile_ensemble._tables.data import Data
@@ -22,8 +23,6 @@ class Shuffled(NamedTuple):
     """Validation on the folds of ``cv``. ``forecasting`` has its twin, ``Forward``."""
 
     cv: Any
-    view: None = None
-    is_panel: bool = False
 
     def plan(self, data: Data, rng: np.random.Generator) -> Plan:
         """Plan a fit without each fold, and one on all rows."""
@@ -39,9 +38,9 @@ class Shuffled(NamedTuple):
         """Return the models as they are to be fitted."""
         return [Member(name, model) for name, model in models.items()]
 
-    def benchmarks(self, *, is_final: bool) -> list[Member]:
-        """Return the simple forecasts that the result is held against."""
-        return []
+    def finished(self, members: list[Member]) -> tuple[list[Member], None]:
+        """Return all that new rows will be given to, and any history of the series."""
+        return members, None
 
     def n_windows(self) -> float:
         """Count the windows whose luck the standard errors do not know of."""
@@ -51,9 +50,13 @@ class Shuffled(NamedTuple):
         """Return what the members and the aggregator are asked for."""
         return request.for_part()
 
-    def with_clusters(self, rows: Data) -> Data:
-        """Mark the held-out rows that err together."""
-        return rows
+    def to_learn_from(self, members: HeldOutForecasts) -> HeldOutForecasts:
+        """Return the forecasts as stages 2 and 3 get them."""
+        return members
+
+    def in_target_units(self, seen: Forecasts, rows: Data) -> Forecasts:
+        """Undo any change of units that those stages worked in."""
+        return seen
 
     def calibrators(self, is_checked: bool) -> list[Calibrator]:
         """List what stage 3 learns."""

@@ -35,14 +35,13 @@ from quantile_ensemble._interop.parts import (
     ready_to_fit,
 )
 from quantile_ensemble._maths.forecasts import Forecasts
-from quantile_ensemble._maths.units import Units
 from quantile_ensemble._random import draw_seed, generator_for
 from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble._warnings import is_nested, nested
-from quantile_ensemble.aggregators._forecasts import HeldOutForecasts, MemberForecasts
+from quantile_ensemble.aggregators._forecasts import MemberForecasts
 from quantile_ensemble.forecasting._forward import Forward, Settings
 from quantile_ensemble.forecasting._relative import View
 from quantile_ensemble.forecasting._time_columns import has_other_time, roles_of
@@ -169,9 +168,8 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
     n_jobs: Jobs = None
     verbose: Verbosity = 0
 
-    # The history of the series, under ``time``, and whether it gives each row's units.
+    # The history of the series, under ``time``.
     _view_ = cast(View | None, None)
-    _has_units_ = False
 
     if TYPE_CHECKING:
         _members_: list[Member] = field(init=False)
@@ -224,9 +222,13 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         (fitted, self._encoder_, members), aggregator = first
         self.named_estimators_ = Bunch(**{each.name: each.model for each in fitted})
         self.estimators_ = list(self.named_estimators_.values())
-        self._members_ = [*fitted, *validation.benchmarks(is_final=True)]
-        self._keep_view(validation, aggregator)
-        members = self._to_learn_from(members, validation)
+        self._members_, self._view_ = validation.finished(fitted)
+        if self._view_:
+            self.series_ = [
+                self.schema_.columns[c] for c in self._view_.history.columns
+            ]
+            self.horizon_ = self._view_.horizon
+        members = validation.to_learn_from(members)
         scores = members.scores()
         self.oof_scores_ = {name: scores[name] for name in self.named_estimators_}
 
@@ -239,40 +241,10 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         doubt = Doubt.of(np.inf, validation.n_windows())
         members, result, _ = self._select_and_calibrate(combined, calibrators, doubt)
         self.shortened_ = budget.close()
-        if self._has_units_:
-            y, *units = members.rows.X.context.T
-            return result._replace(y=y, q=Units(*units).restore(result.q))
-        return result if calibrators else held_out
-
-    def _keep_view(self, validation: Shuffled | Forward, aggregator: Estimator) -> None:
-        if validation.view is not None:
-            self._view_ = view = validation.view.at_its_end()
-            self.series_ = [self.schema_.columns[c] for c in view.history.columns]
-            self.horizon_ = view.horizon
-            # An aggregator's bounds are in the target's units.
-            self._has_units_ = validation.is_panel and not getattr(
-                aggregator, "bounds", None
-            )
-            self._members_ = [each.seen_from(view) for each in self._members_]
-
-    def _to_learn_from(
-        self, members: HeldOutForecasts, validation: Shuffled | Forward
-    ) -> HeldOutForecasts:
-        """Add the simple forecasts, and bring the series of a panel to common units."""
-        rows = validation.with_clusters(members.rows)
-        if not isinstance(validation, Forward):
-            return replace(members, rows=rows)
-        forecasts = dict(zip(members.names, members.values.swapaxes(0, 1), strict=True))
-        for each in validation.benchmarks(is_final=False):
-            forecasts[each.name] = each.forecast(rows.X, members.levels)
-        features = np.c_[members.features, validation.view.distances(rows.X)]
-        members = HeldOutForecasts.of(forecasts, members.levels, features, rows=rows)
-        if not self._has_units_:
-            return members
-        units = validation.units(rows)
-        X = replace(rows.X, context=np.c_[rows.y, *units])
-        return replace(
-            members.in_units(units), rows=replace(rows, X=X, y=units.apply(rows.y))
+        return (
+            validation.in_target_units(result, members.rows)
+            if calibrators
+            else held_out
         )
 
     def _cross_fit(
@@ -319,9 +291,11 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         if self.time is None:
             return Shuffled(self.cv)
         most_rows = max(_ROWS_PER_SECOND * (self.time_limit or np.inf), FIRST_ROWS)
+        # An aggregator's bounds are in the target's units.
+        may_scale = not getattr(self.aggregator, "bounds", None)
         cache = Cache.open(self.memory)
         settings = Settings(
-            self.cv, self.series, self.horizon, most_rows, cache, self.n_jobs
+            self.cv, self.series, self.horizon, most_rows, may_scale, cache, self.n_jobs
         )
         return Forward.of(data, settings)
 
@@ -402,13 +376,7 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         names = [self._names()[i] for i in self._chosen_ or []]
         q = self._combine(self._member_forecasts(X, names), X, levels)
-        if self._view_ is None:
-            return q
-        q = self._view_.units(X).restore(q) if self._has_units_ else q
-        # Without series, the first rows of all have no history, and yet are not new.
-        if self.series_:
-            q = self._view_.restored(X, q[self._view_.sight(X).is_seen], levels)
-        return q
+        return self._view_.finish(q, X, levels) if self._view_ else q
 
     def _member_forecasts(
         self, X: TypedTable, names: list[str] | None = None
@@ -418,12 +386,8 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
             n: self._forecast_member(n, X, levels)
             for n in names or self._combined_names()
         }
-        if self._view_ is None:
-            return MemberForecasts.of(forecasts, levels, features)
-        members = MemberForecasts.of(
-            forecasts, levels, np.c_[features, self._view_.distances(X)]
-        )
-        return members.in_units(self._view_.units(X)) if self._has_units_ else members
+        members = MemberForecasts.of(forecasts, levels, features)
+        return self._view_.for_aggregator(members, X) if self._view_ else members
 
     def _forecast_member(
         self, name: str, X: TypedTable, levels: FloatArray
