@@ -89,7 +89,8 @@ class Summary(NamedTuple):
             ]
         raw_last = _filled(_without_season(windows, patterns[:, 0], multiplies))[:, -1]
         others = [
-            raw_last,
+            level + raw_last - filled[:, -1],  # What was taken for an outlier.
+            filled[:, -1],
             *smoothed.T,
             *(end for end, _ in lines),
             np.nanmedian(adjusted[:, -2 * memory :], axis=1),
@@ -176,9 +177,14 @@ def _without_outliers(filled: FloatArray, is_known: np.ndarray) -> FloatArray:
     padded = np.c_[filled[:, :1], filled, filled[:, -3:-2]]
     a, b, c = padded[:, :-2], padded[:, 1:-1], padded[:, 2:]
     middle = np.maximum(np.minimum(a, b), np.minimum(np.maximum(a, b), c))
-    usual = _mean(np.where(is_known[:, 1:], np.abs(np.diff(filled)), np.nan), 1e9)
+    usual = _usual_size(np.where(is_known[:, 1:], np.diff(filled), np.nan), 1e9)
     limit = _OUTLIER * np.nan_to_num(usual)[:, None]
-    return filled.clip(middle - limit, middle + limit)
+    clipped = filled.clip(middle - limit, middle + limit)
+    # A last value that is far too low may be an unfinished month.
+    clipped[:, -1] = np.where(
+        clipped[:, -1] > filled[:, -1], middle[:, -1], clipped[:, -1]
+    )
+    return clipped
 
 
 def _smoothed_levels(

@@ -12,7 +12,7 @@ from quantile_ensemble._typing import FloatArray
 
 # The spread of the log length scales around their mean, before any data.
 _LENGTH_PRIOR = 1.0
-_MIN_NOISE = 1e-7
+_MIN_NOISE = 1e-8
 
 
 @dataclass(frozen=True, eq=False)
@@ -23,6 +23,7 @@ class Kernel:
     signal: float
     slope: float
     noise: float
+    jitter: float = 1e-7  # The default is that of kernels that earlier versions saved.
 
     def __call__(self, a: FloatArray, b: FloatArray) -> FloatArray:
         """Return the covariances of rows of shapes (..., n, d) and (..., m, d)."""
@@ -43,7 +44,7 @@ class Kernel:
     def noisy(self, rows: FloatArray, weight: FloatArray) -> FloatArray:
         """Return the covariance of the targets, whose noise falls with their weight."""
         covariance, diagonal = self(rows, rows), np.arange(rows.shape[-2])
-        covariance[..., diagonal, diagonal] += self.noise / weight + _MIN_NOISE
+        covariance[..., diagonal, diagonal] += self.noise / weight + self.jitter
         return covariance
 
     def distances(self, a: FloatArray, b: FloatArray) -> FloatArray:
@@ -74,7 +75,8 @@ def learn_kernel(
     start = np.log(np.r_[np.full(n_columns, 1.5 * np.sqrt(size)), 1, 0.1 / size, 0.1])
 
     def kernel_at(logs: FloatArray) -> Kernel:
-        return Kernel(np.exp(logs[:-3]), *np.exp(logs[-3:]).tolist())
+        signal, slope, noise = np.exp(logs[-3:]).tolist()
+        return Kernel(np.exp(logs[:-3]), signal, slope, noise, _MIN_NOISE)
 
     def objective(logs: FloatArray) -> tuple[float, FloatArray]:
         parts = [negative_log_likelihood(kernel_at(logs), *block) for block in blocks]
