@@ -6,6 +6,7 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -20,7 +21,7 @@ Models are weighted by their recent accuracy, and clipped so that no single one
 can carry the ensemble far from the others. The file has the columns, levels,
 bounds and rounding of hub-config/tasks.json. It is written whole or not at all,
 and replaces an earlier one. A submission that cannot be read is left out, with
-a warning.
+a warning. After the first round, it is an error if no outcomes can be read.
 
 For each target, the report lists each model's mean weight, its forecasts, how
 many of those were clipped at some level, and how many were outliers: so far from
@@ -54,6 +55,9 @@ class _Parser(argparse.ArgumentParser):
     def error(self, message: str) -> NoReturn:
         _say("error", f"{message}. See {self.prog} --help.")
         self.exit(2)
+
+    def print_help(self, file: Any = None) -> None:
+        self.exit(_show(self.format_help().rstrip()))
 
 
 def _date(text: str) -> str:
@@ -97,20 +101,26 @@ def _make_parser() -> argparse.ArgumentParser:
         metavar="ID",
         help="the ensemble's name, such as MyHub-ensemble; it is never a member",
     )
-    for command in (ensemble, score):
+    outcomes = ensemble.add_mutually_exclusive_group()
+    outcomes.add_argument(
+        "--median",
+        action="store_true",
+        help="read no outcomes, and write the members' median",
+    )
+    for command, options in [(ensemble, outcomes), (score, score)]:
         command.add_argument(
             "folder",
             type=Path,
             metavar="FOLDER",
             help="the hub, which holds hub-config and model-output",
         )
-        command.add_argument(
+        options.add_argument(
             "--observed",
             action="append",
             default=[],
             metavar="FILE",
-            help="the outcomes, as CSV or parquet: a time series, oracle output, or "
-            "the columns date, location and value; 'TARGET=FILE' names its "
+            help="the outcomes, as CSV, TSV or parquet: a time series, oracle output, "
+            "or the columns date, location and value; 'TARGET=FILE' names its "
             "target; may be repeated (default: target-data/time-series, else "
             "oracle-output, else the other files there)",
         )
@@ -118,8 +128,8 @@ def _make_parser() -> argparse.ArgumentParser:
         ensemble,
         "--exclude",
         "ID",
-        "models to leave out, such as the baseline; those whose metadata has "
-        "ensemble_of_hub_models or baseline set to true are left out anyway",
+        "models to leave out, such as the baseline; those that their metadata flags "
+        "as an ensemble of the hub's models or as a baseline are left out anyway",
     )
     add_list(ensemble, "--include", "ID", "models to keep in spite of such a flag")
     add_list(score, "--exclude", "ID", "models to leave out")
@@ -141,7 +151,27 @@ def _make_parser() -> argparse.ArgumentParser:
 def _say(kind: str, message: Any) -> None:
     words = " ".join(str(message).split())
     # A message may quote the bytes of a broken file.
-    print(f"{kind}:", "".join(filter(str.isprintable, words)), file=sys.stderr)
+    if sys.stderr is not None:  # Or else print would turn to standard output.
+        print(f"{kind}:", "".join(filter(str.isprintable, words)), file=sys.stderr)
+
+
+def _show(text: str, done: str = "") -> int:
+    """Print on standard output, and return the exit status."""
+    try:
+        if sys.stdout is None:
+            raise OSError("it is closed")
+        print(text, flush=True)
+    except (OSError, ValueError) as error:
+        # Python would try the rest again as it exits.
+        with suppress(AttributeError, OSError, ValueError):
+            descriptor = sys.stdout.fileno()
+            os.dup2(os.open(os.devnull, os.O_WRONLY), descriptor)
+        # A reader such as `head` may have seen enough.
+        is_failure = not isinstance(error, BrokenPipeError)
+        problem = f"Standard output cannot be written: {error}. {done}"
+        _say("error" if is_failure else "warning", problem)
+        return int(is_failure)
+    return 0
 
 
 def main(arguments: Sequence[str] | None = None) -> int:
@@ -162,11 +192,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
             return 1
     for each in caught:
         _say("warning", each.message)
-    try:
-        print(report, flush=True)
-    except BrokenPipeError:  # A reader such as `head` has seen enough.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
-    return 0
+    return _show(report, report.splitlines()[-1] if args.command == "ensemble" else "")
 
 
 if __name__ == "__main__":

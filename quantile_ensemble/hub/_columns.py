@@ -17,6 +17,19 @@ MODEL_NAMES = ("model_id", "model")
 DATE_NAMES = ("reference_date", "origin_date", "forecast_date")
 END_NAMES = ("target_end_date", "target_date")
 OUTPUT_NAMES = ("output_type", "output_type_id", "value")
+WEEK = 7  # Days.
+
+
+class Roles(NamedTuple):
+    """The columns that a hub's settings give a meaning. Others go by usual names."""
+
+    date: str | None = None
+    end: str | None = None
+    horizon: str = "horizon"
+    targets: tuple[str, ...] = ()
+    outcome_date: str | None = None
+    # The only columns on which an outcome depends.
+    observable_unit: tuple[str, ...] = ()
 
 
 class Key(NamedTuple):
@@ -29,6 +42,10 @@ class Key(NamedTuple):
     codes: np.ndarray
     rows: Rows
     spellings: np.ndarray | None = None
+
+    def by_row(self) -> np.ndarray:
+        """Return each row's value."""
+        return self.values[self.codes]
 
 
 class LongTable:
@@ -45,9 +62,9 @@ class LongTable:
         if not is_kept.all():
             self.rows = np.arange(len(self.frame))[self.rows][is_kept]
 
-    def has_output_type(self, *kinds: str) -> np.ndarray:
-        """Mark the rows of some output types."""
-        key = self.labels("output_type")
+    def has_label(self, name: str, *kinds: str) -> np.ndarray:
+        """Mark the rows that have one of some labels in a column."""
+        key = self.labels(name)
         return np.isin(key.values, kinds)[key.codes]
 
     def find(self, *names: str) -> str:
@@ -105,6 +122,13 @@ def combine(codes: Sequence[np.ndarray]) -> tuple[Rows, Rows]:
     return numbers, rows
 
 
+def split_by(rows: Rows, codes: Rows) -> list[Rows]:
+    """Return the rows of each code, in order."""
+    order = np.argsort(codes, kind="stable")
+    starts = np.flatnonzero(np.diff(codes[order])) + 1
+    return np.split(rows[order], starts) if len(rows) else []
+
+
 def count_distinct(*codes: np.ndarray) -> int:
     """Count the distinct combinations of some codes."""
     return len(combine(codes)[1])
@@ -118,14 +142,14 @@ def read_days(cells: Cells) -> FloatArray:
     guess = Dates.guess(cells, warnings)
     if guess is None or warnings:
         advice = f"{cells.title} must hold dates, such as 2024-01-31."
-        raise ValueError(warnings[0] if warnings else advice)
+        raise ValueError(" ".join([*warnings[:1], advice]))
     return guess[1].round() / DAY
 
 
 def as_times(days: Any) -> np.ndarray:
     """Turn days since 1970 into NumPy dates, with times of day only if any has one."""
     times = np.round(np.multiply(days, DAY)).astype("datetime64[s]")
-    return times if np.any(np.mod(days, 1)) else times.astype("datetime64[D]")
+    return times if np.any(np.mod(days, 1) > 0) else times.astype("datetime64[D]")
 
 
 def some(names: Iterable[Any], limit: int = 10) -> str:
@@ -133,6 +157,17 @@ def some(names: Iterable[Any], limit: int = 10) -> str:
     names = list(map(str, names))
     rest = f" and {len(names) - limit} more" if len(names) > limit else ""
     return ", ".join(names[:limit]) + rest
+
+
+def name_submissions(models: Iterable[str], dates: Iterable[Any]) -> str:
+    """List models, each with its latest rounds, for a message."""
+    rounds: dict[str, set[Any]] = {}
+    for model, date in zip(models, dates, strict=True):
+        rounds.setdefault(str(model), set()).add(date)
+    return "; ".join(
+        f"{model!r} on {some(sorted(own, reverse=True), 3)}"
+        for model, own in sorted(rounds.items())
+    )
 
 
 def plain_label(text: str) -> str:

@@ -1,69 +1,94 @@
 """What the commands ``ensemble`` and ``score`` do with a hub's folder."""
 
+import calendar
+import re
 from argparse import Namespace
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
+import yaml
 
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.aggregators._missing import is_present
-from quantile_ensemble.hub._columns import (
-    DATE_NAMES,
-    END_NAMES,
-    as_times,
-    some,
-)
+from quantile_ensemble.hub._columns import WEEK, as_times, some
 from quantile_ensemble.hub._config import HubConfig
+from quantile_ensemble.hub._end_dates import with_end_dates
 from quantile_ensemble.hub._files import SubmissionReader
 from quantile_ensemble.hub._forecasts import HubForecasts
-from quantile_ensemble.hub._members import read_metadata, reasons_to_exclude
 from quantile_ensemble.hub._outcomes import Outcomes
 from quantile_ensemble.hub._replay import (
     DEFAULT,
     Step,
+    count_by_model,
     output_table,
     read_round,
     replay,
-    weights_table,
 )
 from quantile_ensemble.hub._score import leaderboard
-from quantile_ensemble.hub._submission import Submission
-from quantile_ensemble.hub._target_data import read_outcomes
+from quantile_ensemble.hub._submission import Submission, submissions_in
+from quantile_ensemble.hub._target_data import no_outcomes, read_outcomes
 
-_DAYS = {"day": 1, "week": 7}
+_FLAGS = ("ensemble_of_hub_models", "baseline", "is_baseline", "baseline_model")
+# The European hubs' field, and its values for the hub's own models.
+_DESIGNATION, _HUBS_OWN = (
+    "team_model_designation",
+    ("ensemble", "baseline", "hub_other"),
+)
+_LIKE_HUBS_OWN = re.compile(r"baseline$|-ensemble$|hub.*ensemble", re.IGNORECASE)
+# Outcomes may be reported so many rounds late.
+_LATE_ROUNDS = 2
+_OR_MEDIAN = "or ask for the members' median with --median."
+_FORMULA = re.compile(r"""(^|[;,\t\r\n])(?=[\s"]*[=+\-@])(?![+-]?\d+$)""")
+_MONTH = "|".join([*calendar.month_name[1:], *calendar.month_abbr[1:], "Sept"])
+_NUMBER_OR_DATE = re.compile(rf"(?=.*\d)([\d.,/:e+-]|{_MONTH})+", re.IGNORECASE)
 
 
 def ensemble(args: Namespace) -> str:
     """Write one round's ensemble into the hub, and return the report."""
     config = _read_config(args.folder)
     submission = Submission(config, args.round, args.model_id)
-    reader = SubmissionReader(config)
+    reader, metadata = SubmissionReader(config), _read_metadata(config.root)
+    _protect_teams_files(submission, metadata.get(args.model_id, {}))
     model_ids = reader.model_ids()
-    excluded = _excluded(config, model_ids, args)
+    excluded = _excluded(model_ids, metadata, args)
     members = [name for name in model_ids if name not in excluded]
     if not members:
         raise ValueError("No model is left to combine. See --exclude and --include.")
-    forecasts = reader.read(members, only_quantiles=True, until=args.round)
-    forecasts = _with_task_columns(forecasts, config)
-    forecasts = _without_stray_tasks(forecasts, submission, args.round)
-
     date = read_round(args.round)
-    hub = HubForecasts(forecasts, date, strict=False)
-    observed, sources = read_outcomes(config.root, hub, args.observed)
-    steps = replay(Outcomes(hub, observed), DEFAULT, date, progress=False)
+    forecasts = _read_forecasts(reader, members, str(as_times(date + WEEK - 1)))
+    forecasts = submission.without_strays(forecasts)
+    hub = HubForecasts(forecasts, date, roles=config.roles, strict=False)
+    tasks = pd.DataFrame(hub.task_columns(hub.keys, np.arange(len(hub.dates))))
+    hub.level_sets = submission.level_sets(tasks)
+
+    if args.median:
+        outcomes, sources = Outcomes(hub, no_outcomes(hub)), ["none (--median)"]
+    else:
+        outcomes, sources = _outcomes_to_learn_from(config, hub, args.observed)
+    steps = replay(outcomes, DEFAULT, progress=False, learns=not args.median)
     rows = submission.conform(output_table(hub, steps, args.model_id))
+    submission.check_name()
     lines = [f"Outcomes: {some(sources) or 'none'}"]
     lines += [f"Excluded: {name} ({reason})" for name, reason in excluded.items()]
-    if baselines := [
+    if suspects := [
         name
         for name in members
-        if name.lower().endswith("-baseline") and name not in args.include
+        if _LIKE_HUBS_OWN.search(name) and name not in args.include
     ]:
-        lines += [f"Members, unless you --exclude them: {some(baselines)}"]
-    lines += [_report(hub, step) for step in steps]
+        lines += [f"Members, unless you --exclude them: {some(suspects)}"]
+    for target in np.unique([hub.targets[step.round.tasks[0]] for step in steps]):
+        own = [step for step in steps if hub.targets[step.round.tasks[0]] == target]
+        lines += ["", _report(hub, own)]
+    lines += [""]
+    if args.model_id not in metadata:
+        lines += [f"hubValidations also needs model-metadata/{args.model_id}.yml."]
+    if checks := [check.get("fn") for check in config.checks]:
+        lines += [f"validations.yml has checks that are not run here: {some(checks)}"]
     submission.write(rows)
-    return "\n".join([*lines, f"\nWrote {len(rows):,} rows to {submission.path}"])
+    return "\n".join([*lines, f"Wrote {len(rows):,} rows to {submission.path}"])
 
 
 def score(args: Namespace) -> str:
@@ -71,16 +96,18 @@ def score(args: Namespace) -> str:
     config = _read_config(args.folder)
     reader = SubmissionReader(config)
     model_ids = reader.model_ids()
-    excluded = reasons_to_exclude(model_ids, {}, args.exclude, [])
-    models = [name for name in model_ids if name not in excluded]
-    forecasts = _with_task_columns(reader.read(models, only_quantiles=True), config)
-    hub = HubForecasts(forecasts, strict=False)
-    outcomes = Outcomes(hub, read_outcomes(config.root, hub, args.observed)[0])
-    table = leaderboard(outcomes, args.baseline, args.by, args.log_scale)
+    _check_spelling(args.exclude, model_ids)
+    forecasts = _read_forecasts(reader, [n for n in model_ids if n not in args.exclude])
+    hub = HubForecasts(forecasts, roles=config.roles, strict=False)
+    observed, sources = read_outcomes(config, hub, args.observed)
+    if observed["observation"].isna().all():
+        raise ValueError(f"{_none_read(config, sources)}. Give some with --observed.")
+    table = leaderboard(Outcomes(hub, observed), args.baseline, args.by, args.log_scale)
     table = table[table["n_tasks"] > 0]
-    if args.csv:
-        return table.to_csv(index=False, na_rep="NA", lineterminator="\n").rstrip()
-    return table.to_string(index=False, float_format="{:.4g}".format)
+    if not args.csv:
+        return table.to_string(index=False, float_format="{:.4g}".format)
+    table = _as_text_in_spreadsheets(table)
+    return table.to_csv(index=False, na_rep="NA", lineterminator="\n").rstrip()
 
 
 def _read_config(folder: Path) -> HubConfig:
@@ -93,90 +120,140 @@ def _read_config(folder: Path) -> HubConfig:
     return config
 
 
+def _read_metadata(root: Path) -> dict[str, dict[str, Any]]:
+    """Return each model's metadata, and name the files that cannot be read."""
+    metadata = {}
+    for path in sorted((root / "model-metadata").glob("[!.]*.y*ml")):
+        try:
+            fields = yaml.safe_load(path.read_bytes())
+            if not isinstance(fields, dict):
+                raise ValueError("it has no fields")
+        except (OSError, ValueError, yaml.YAMLError) as error:
+            warn_user(f"{path} cannot be read, so its flags are unknown: {error}")
+            fields = {}
+        metadata[path.stem] = fields
+    return metadata
+
+
+def _protect_teams_files(submission: Submission, fields: dict[str, Any]) -> None:
+    """Refuse a model id whose metadata says that it is a team's own model."""
+    if fields.get("ensemble_of_hub_models") is False:
+        cure = "ensemble_of_hub_models to true"
+    elif (
+        fields.get(_DESIGNATION) in ("primary", "secondary", "proposed")
+        and submission.path.exists()
+    ):
+        cure = f"{_DESIGNATION} to ensemble"
+    else:
+        return
+    raise ValueError(
+        f"By its metadata {submission.model_id} is no ensemble of the hub's models, so "
+        f"its files are not replaced. Choose another --model-id, or set {cure}."
+    )
+
+
+def _check_spelling(names: list[str], model_ids: list[str]) -> None:
+    if unknown := sorted(set(names) - set(model_ids)):
+        warn_user(f"No model is named {some(unknown)}. Check the spelling.")
+
+
+def _flag(fields: dict[str, Any]) -> str | None:
+    """Return what marks a model as an ensemble or a baseline in its metadata."""
+    if (value := str(fields.get(_DESIGNATION)).strip().lower()) in _HUBS_OWN:
+        return f"{_DESIGNATION}: {value}"
+    return next((f for f in _FLAGS if str(fields.get(f)).lower() == "true"), None)
+
+
 def _excluded(
-    config: HubConfig, model_ids: list[str], args: Namespace
+    model_ids: list[str], metadata: dict[str, dict[str, Any]], args: Namespace
 ) -> dict[str, str]:
-    metadata = read_metadata(config.root)
-    if metadata.get(args.model_id, {}).get("ensemble_of_hub_models") is False:
-        raise ValueError(
-            f"By its metadata {args.model_id} is no ensemble of the hub's models, so "
-            "its files are not replaced. Choose another --model-id, or set "
-            "ensemble_of_hub_models to true."
-        )
-    excluded = reasons_to_exclude(model_ids, metadata, args.exclude, args.include)
+    """Return the models that are no members, each with its reason."""
+    _check_spelling([*args.exclude, *args.include], model_ids)
+    excluded = {
+        name: flag
+        for name in model_ids
+        if (flag := _flag(metadata.get(name, {}))) and name not in args.include
+    }
+    excluded |= {name: "--exclude" for name in model_ids if name in args.exclude}
     # Some file systems ignore case.
     own = [name for name in model_ids if name.lower() == args.model_id.lower()]
     excluded |= dict.fromkeys(own, "the ensemble itself")
     if metadata and (unknown := sorted(set(model_ids) - {*metadata, *excluded})):
         warn_user(
-            f"There is no metadata for {some(unknown)}, taken as members. If any is an "
-            "ensemble of the hub's models, flag it or --exclude it."
+            f"There is no metadata for {some(unknown)}, taken as members on "
+            f"{args.round}. If any is an ensemble of the hub's models, flag it or "
+            "--exclude it."
         )
     return excluded
 
 
-def _with_task_columns(forecasts: pd.DataFrame, config: HubConfig) -> pd.DataFrame:
-    """Keep the hub's own columns, and add any dates that the replay needs."""
-    names = ["model_id", *config.column_types()]
-    if extra := [name for name in forecasts if name not in names]:
-        warn_user(f"The columns {extra} are not in tasks.json, and are left out.")
-        forecasts = forecasts.drop(columns=extra)
-    if not any(name in forecasts for name in DATE_NAMES) and config.round_column:
-        forecasts[DATE_NAMES[0]] = forecasts[config.round_column]
-    if not any(name in forecasts for name in END_NAMES) and "horizon" in forecasts:
-        targets = (
-            t for task in config.model_tasks for t in task.get("target_metadata", [])
-        )
-        units = {target.get("time_unit") for target in targets} - {None}
-        dates = [name for name in DATE_NAMES if name in forecasts]
-        if dates and len(units) == 1 and (days := _DAYS.get(units.pop())):
-            ahead = pd.to_timedelta(days * forecasts["horizon"], unit="D")
-            forecasts[END_NAMES[0]] = forecasts[dates[0]] + ahead
-    return forecasts
-
-
-def _without_stray_tasks(
-    forecasts: pd.DataFrame, submission: Submission, round_id: str
+def _read_forecasts(
+    reader: SubmissionReader, model_ids: list[str], until: str = "9999"
 ) -> pd.DataFrame:
-    """Drop the round's rows that the hub would refuse, before they can count."""
-    dates = [name for name in DATE_NAMES if name in forecasts]
-    rows = forecasts[forecasts[dates[0]] == round_id] if dates else forecasts[:0]
-    if not len(rows):
-        return forecasts
-    is_valid = submission.accepts(rows)
-    timing = [name for name in ("target", "horizon") if name in submission.names]
-    for name in set(END_NAMES).intersection(submission.names):
-        if "horizon" in timing:
-            # tasks.json lists the end dates, but not which goes with which horizon.
-            ends = rows[is_valid].groupby(timing, observed=True)[name]
-            usual = ends.transform(lambda own: own.mode().min()).reindex(rows.index)
-            is_valid &= usual.isna() | rows[name].isna() | (rows[name] == usual)
-    if not len(stray := rows[~is_valid]):
-        return forecasts
-    warn_user(
-        f"{len(stray)} rows by {some(stray['model_id'].unique())} have a task or a "
-        "level that tasks.json does not allow in this round, and are left out."
+    """Read some models' quantiles, with the hub's own columns and the right dates."""
+    config = reader.config
+    forecasts = reader.read(model_ids, only_quantiles=True, until=until)
+    names = ["model_id", config.roles.date, *config.column_types()]
+    if extra := [name for name in forecasts if name not in names]:
+        if len(rows := forecasts[forecasts[extra].notna().any(axis=1)]):
+            warn_user(
+                f"The columns {extra} are not in tasks.json, and are left out: "
+                f"{submissions_in(rows, config)}."
+            )
+        forecasts = forecasts.drop(columns=extra)
+    return with_end_dates(forecasts, config)
+
+
+def _outcomes_to_learn_from(
+    config: HubConfig, hub: HubForecasts, arguments: list[str]
+) -> tuple[Outcomes, list[str]]:
+    """Read the outcomes, which only a hub's first round may lack."""
+    observed, sources = read_outcomes(config, hub, arguments)
+    date = hub.dates.max()
+    if observed["observation"].isna().all() and (hub.dates < date).any():
+        raise ValueError(
+            f"{_none_read(config, sources)}, although the hub has earlier rounds. Give "
+            f"them with --observed, {_OR_MEDIAN}"
+        )
+    outcomes = Outcomes(hub, observed)
+    n_due = len(np.unique(hub.dates[(hub.ends < date) & (hub.dates < date)]))
+    if n_due > _LATE_ROUNDS and np.isnan(outcomes.final[hub.dates < date]).all():
+        raise ValueError(
+            f"No outcome in {some(sources)} is of a forecast of the earlier rounds. "
+            f"Bring the outcomes up to date, {_OR_MEDIAN}"
+        )
+    return outcomes, sources
+
+
+def _none_read(config: HubConfig, sources: list[str]) -> str:
+    return (
+        f"No outcomes can be read from {some(sources) or config.root / 'target-data'}"
     )
-    return forecasts.drop(stray.index)
 
 
-def _report(hub: HubForecasts, step: Step) -> str:
+def _report(hub: HubForecasts, steps: list[Step]) -> str:
     """Describe one target's weights, and what was clipped."""
-    now, result, last_outcome = step
-    table = weights_table(hub, [step])
-    title = f"\n{table['target'].iloc[0]}: " if "target" in table else "\n"
-    title += f"{len(now.tasks)} tasks, " + (
+    tasks, models, figures = count_by_model(hub, steps)
+    n_members = np.concatenate([is_present(now.q).sum(axis=1) for now, *_ in steps])
+    last_outcome, name = steps[0].last_outcome, hub.target_name(hub.targets[tasks[0]])
+    title = f"{name}: " * bool(name) + f"{len(n_members)} tasks, "
+    title += (
         "no outcomes to learn from yet"
         if np.isnan(last_outcome)
         else f"learned from outcomes up to {as_times(last_outcome)}"
     )
-    present = is_present(now.q)
-    if n_few := np.count_nonzero(present.sum(axis=1) < 3):
+    if n_few := np.count_nonzero(n_members < 3):
         title += f"\n{n_few} of the tasks have fewer than three members."
-    table = table[["model_id", "weight"]].assign(
-        forecasts=present.sum(axis=0),
-        clipped=result.is_clipped.sum(axis=0),
-        outliers=result.is_outlier.sum(axis=0),
-    )
+    table = pd.DataFrame({"model_id": hub.models.values[models]} | figures)
     table = table.sort_values("weight", ascending=False, kind="stable")
     return f"{title}\n{table.to_string(index=False, float_format='{:.3f}'.format)}"
+
+
+def _as_text_in_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:
+    """Put an apostrophe before a formula, and a model id that is a number or a date."""
+    table, escape = table.copy(), partial(_FORMULA.sub, r"\1'")
+    for name in table.select_dtypes(exclude=["number", "datetime"]):
+        table[name] = table[name].astype(object).map(escape, na_action="ignore")
+    is_converted = table["model_id"].str.fullmatch(_NUMBER_OR_DATE)
+    table.loc[is_converted, "model_id"] = "'" + table["model_id"]
+    return table

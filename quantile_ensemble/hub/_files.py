@@ -15,19 +15,28 @@ from pyarrow import parquet
 
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.hub._columns import DATE_NAMES, END_NAMES, OUTPUT_NAMES, some
-from quantile_ensemble.hub._config import ISO_DATE, HubConfig, label_of
+from quantile_ensemble.hub._config import (
+    FILE_DATE,
+    ISO_DATE,
+    HubConfig,
+    label_of,
+    task_columns,
+)
 
 SUFFIXES = (".csv", ".parquet", ".arrow")
+_NO_DATA = (".", "~$", "readme", "license", "thumbs.db", "desktop.ini")
 _MISSING = ["", "NA", "NaN", "nan", "<NA>"]
 UNREADABLE = (OSError, ValueError, csv.Error, pa.ArrowException)
 
 
 def data_files(folder: Path) -> Iterator[Path]:
-    """Yield the files under a folder, except hidden ones and documentation."""
+    """Yield the files under a folder, except hidden ones, markers and documentation."""
     for path in sorted(folder.iterdir()):
-        if path.name.lower().startswith((".", "readme", "license")):
-            continue
-        yield from data_files(path) if path.is_dir() else [path]
+        name = path.name.lower()
+        # Spark and its kin leave _SUCCESS, _metadata and _temporary among their parts.
+        is_marker = name[0] == "_" and "=" not in name and not name.endswith(SUFFIXES)
+        if not (is_marker or name.startswith(_NO_DATA) or name.endswith("$folder$")):
+            yield from data_files(path) if path.is_dir() else [path]
 
 
 def read_file(path: Path) -> pa.Table:
@@ -70,7 +79,7 @@ class SubmissionReader:
             if kind == "character"
         }
         self.day_columns = {n for n, t in config.column_types().items() if t == "Date"}
-        self.needed, self.round_column = config.shared_columns(), config.round_column
+        self.round_column = config.round_column
 
     def model_ids(self) -> list[str]:
         """List the models that have a folder, and name any files outside those."""
@@ -124,7 +133,10 @@ class SubmissionReader:
     def _read(self, path: Path, only_quantiles: bool) -> pa.Table:
         table = read_file(path)
         names = [name for name in table.column_names if name != "model_id"]
-        if missing := sorted({*self.needed, *OUTPUT_NAMES} - set(names)):
+        date = named[0] if (named := ISO_DATE.match(path.name)) else None
+        kind = self.config.find_round(date) if date else None
+        needed = task_columns(kind) if kind else self.config.shared_columns()
+        if missing := sorted({*needed, *OUTPUT_NAMES} - set(names)):
             raise ValueError(f"it lacks the columns {missing}")
         table = pa.table({name: self._column(name, table[name]) for name in names})
         self._check_output(path, table)
@@ -134,11 +146,16 @@ class SubmissionReader:
             raise ValueError("its quantile levels are not all between 0 and 1")
         for name in [self.round_column] if self.round_column else DATE_NAMES:
             if name in names:
-                self._check_round(path, name, table[name])
+                self._check_round(date, name, table[name])
                 break
         if not only_quantiles:
             return table
         table = table.filter(is_quantile)
+        if self.config.roles.date == FILE_DATE:
+            if date is None:
+                raise ValueError("neither its name nor a column gives its round's date")
+            days = _parse_dates((date,)).take(np.zeros(len(table), dtype=int))
+            table = table.append_column(FILE_DATE, days)
         levels = table["output_type_id"].cast(pa.string()).cast(pa.float64())
         return table.set_column(names.index("output_type_id"), "output_type_id", levels)
 
@@ -152,13 +169,14 @@ class SubmissionReader:
                 "is not in tasks.json. Those rows are neither combined nor scored."
             )
 
-    def _check_round(self, path: Path, name: str, column: pa.ChunkedArray) -> None:
+    def _check_round(
+        self, date: str | None, name: str, column: pa.ChunkedArray
+    ) -> None:
         if column.null_count:
             raise ValueError(f"its {name} has missing values")
         # A file that speaks for another round could rewrite that round's history.
         rounds = {str(value)[:10] for value in column.unique().to_pylist()}
-        named = ISO_DATE.match(path.name)
-        if self.round_column and named and (others := rounds - {named[0]}):
+        if self.round_column and date and (others := rounds - {date}):
             raise ValueError(f"its {name} {min(others)} is not the date in its name")
 
     def _column(self, name: str, column: pa.ChunkedArray) -> pa.Array:

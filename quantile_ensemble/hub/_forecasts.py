@@ -1,34 +1,41 @@
-"""A hub's quantile forecasts: checked, without repeats, and sorted."""
+"""A hub's quantile forecasts, sorted into tasks and rounds, and without repeats."""
 
 from typing import Any
 
 import narwhals.stable.v2 as nw
 import numpy as np
 
-from quantile_ensemble._typing import Rows, Table
+from quantile_ensemble._typing import FloatArray, Rows, Table
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.hub._columns import (
     DATE_NAMES,
     END_NAMES,
     MODEL_NAMES,
     OUTPUT_NAMES,
+    WEEK,
     Key,
     LongTable,
+    Roles,
     as_times,
     combine,
+    count_distinct,
+    name_submissions,
     some,
 )
-from quantile_ensemble.hub._tasks import find_tasks
+
+# The hubverse's names for a target that is split over two columns.
+_TARGET_PARTS = ("target_variable", "target_outcome")
+_UNSTATED = Roles()
 
 
 class HubForecasts:
     """A *task* is one combination of all the columns that say what is forecast.
 
     ``tasks``, ``values``, and the codes of ``models`` and ``levels`` have an entry for
-    each quantile, in order of task, model and level. ``keys``, ``dates`` and ``ends``
-    have one for each task, in order of date. Rounds after ``last_date`` are left out.
-    So are, with a warning, the model ``without`` and, unless ``strict``, a forecast
-    that contradicts itself.
+    each quantile, in order of task, model and level. ``keys``, ``targets``, ``dates``
+    and ``ends`` have one for each task, in order of date. Rounds after that of
+    ``last_date`` are left out. So are, with a warning, the model ``without`` and,
+    unless ``strict``, a forecast that contradicts itself.
     """
 
     def __init__(
@@ -36,33 +43,26 @@ class HubForecasts:
         forecasts: Table,
         last_date: float | None = None,
         *,
+        roles: Roles = _UNSTATED,
         without: str | None = None,
         strict: bool = True,
     ) -> None:
         table = self.table = LongTable(forecasts, "forecasts")
-        for name in OUTPUT_NAMES:
-            table.find(name)
-        self.model_column = table.find(*MODEL_NAMES)
-        self.date_column = table.find(*DATE_NAMES)
-        self.end_column = table.find(*END_NAMES)
-        table.keep(table.has_output_type("quantile"))
+        self.roles, self.last_date = roles, last_date
+        self._find_columns()
+        table.keep(table.has_label("output_type", "quantile"))
         if without is not None:
             self._drop_model(without)
         if last_date is not None:
-            self._stop_at(last_date)
+            self._stop_after_week_of(last_date)
         self._drop_empty_rows()
+        keys = self._read_keys()
+        if (np.diff(keys[self.date_column].values) < WEEK).any():
+            keys = self._join_filing_days(keys)
 
-        dates = self.date_column, self.end_column
-        others = set(table.frame.columns) - {self.model_column, *OUTPUT_NAMES, *dates}
-        keys = {name: table.days(name) for name in dates}
-        keys |= {name: table.labels(name) for name in sorted(others)}
-        self.models = table.labels(self.model_column, exact=True)
-        self.tasks, self.keys, self.notes = find_tasks(keys, self.models.codes)
-        self.dates, self.ends = (self.column(name) for name in dates)
-        if np.isnan(self.dates).any():
-            raise ValueError(
-                f"{self.date_column!r} of forecasts has missing values. Fill them in."
-            )
+        self._find_tasks(keys)
+        self.dates = self.keys[self.date_column].by_row()
+        self.ends = self.keys[self.end_column].by_row()
         self.levels = table.levels("output_type_id")
         if not ((self.levels.values > 0) & (self.levels.values < 1)).all():
             raise ValueError(
@@ -75,13 +75,11 @@ class HubForecasts:
             for name, key in (keys | {"output_type_id": self.levels}).items()
             if key.spellings is not None
         }
-        one = Key(np.array([""]), np.zeros(len(self.dates), int), np.zeros(1, int))
-        self.targets = self.keys.get("target", one)
+        # Tasks of different codes never share their levels.
+        self.level_sets = np.zeros(len(self.dates), dtype=int)
+        parts = (self.keys[name].codes for name in self.target_columns)
+        self.targets, self.target_tasks = combine([self.level_sets, *parts])
         self._sort(strict)
-
-    def column(self, name: str) -> np.ndarray:
-        """Return a column's value for each task."""
-        return self.keys[name].values[self.keys[name].codes]
 
     def to_table(self, columns: dict[str, Any]) -> Table:
         """Make a table of the forecasts' own library."""
@@ -106,9 +104,46 @@ class HubForecasts:
         """Return some of a task column's values as they were written, for a message."""
         return [repr(c) for c in self.cells(name, self.keys[name], codes).to_list()]
 
+    def target_cells(self, target: int) -> dict[str, Any]:
+        """Return the value that a target has in each of its columns."""
+        columns = self.task_columns(self.target_columns, self.target_tasks[[target]])
+        return {name: column.item() for name, column in columns.items()}
+
+    def target_name(self, target: int) -> str:
+        """Name a target, for a message."""
+        return " ".join(map(str, self.target_cells(target).values()))
+
     def model_names(self, codes: Rows) -> str:
         """List some models, for a message."""
         return str(self.models.values[np.unique(codes)].tolist())
+
+    def submissions(self, models: Rows, dates: FloatArray) -> str:
+        """List some models with their rounds, for a message."""
+        rows = combine([models, np.unique(dates, return_inverse=True)[1]])[1]
+        return name_submissions(self.models.values[models[rows]], as_times(dates[rows]))
+
+    def _find_columns(self) -> None:
+        table, roles = self.table, self.roles
+        for name in OUTPUT_NAMES:
+            table.find(name)
+        self.model_column = table.find(*MODEL_NAMES)
+        self.date_column = roles.date or table.find(*DATE_NAMES)
+        self.end_column = roles.end or table.find(*END_NAMES)
+        columns = table.frame.columns
+        usual = ("target",) if "target" in columns else _TARGET_PARTS
+        self.target_columns = [n for n in roles.targets or usual if n in columns]
+
+    def _read_keys(self) -> dict[str, Key]:
+        """Read the models, and return the task columns, with a code for each row."""
+        table, dates = self.table, (self.date_column, self.end_column)
+        self.models = table.labels(self.model_column, exact=True)
+        others = set(table.frame.columns) - {self.model_column, *OUTPUT_NAMES, *dates}
+        keys = {name: table.days(name) for name in dates}
+        if np.isnan(keys[self.date_column].values).any():
+            raise ValueError(
+                f"{self.date_column!r} of forecasts has missing values. Fill them in."
+            )
+        return keys | {name: table.labels(name) for name in sorted(others)}
 
     def _drop_model(self, model_id: str) -> None:
         models = self.table.labels(self.model_column, exact=True)
@@ -120,7 +155,7 @@ class HubForecasts:
             )
             self.table.keep(~is_own[models.codes])
 
-    def _stop_at(self, last_date: float) -> None:
+    def _stop_after_week_of(self, last_date: float) -> None:
         dates = self.table.days(self.date_column)
         if last_date not in dates.values:
             latest = as_times(dates.values[~np.isnan(dates.values)][::-1])
@@ -128,7 +163,7 @@ class HubForecasts:
                 f"No model has quantiles for the round {as_times(last_date)}. The "
                 f"rounds are {some(latest, 3) or 'none'}."
             )
-        self.table.keep(~(dates.values > last_date)[dates.codes])
+        self.table.keep(~(dates.values >= last_date + WEEK)[dates.codes])
 
     def _drop_empty_rows(self) -> None:
         values = self.table.numbers("value")
@@ -136,17 +171,155 @@ class HubForecasts:
         if not is_finite.any():
             raise ValueError("forecasts has no values whose output_type is 'quantile'.")
         if not is_finite.all():
-            self.models = self.table.labels(self.model_column, exact=True)
+            dates = self._read_keys()[self.date_column].by_row()
             codes = self.models.codes
-            if len(infinite := codes[np.isinf(values)]):
+            if (rows := np.isinf(values)).any():
                 warn_user(
-                    f"{len(infinite)} values by {self.model_names(infinite)} are "
-                    "infinite, and are left out. Correct those rows."
+                    f"{rows.sum()} values by {self.model_names(codes[rows])} are "
+                    "infinite, and are left out. Correct "
+                    f"{self.submissions(codes[rows], dates[rows])}."
                 )
-            if len(silent := np.setdiff1d(codes[~is_finite], codes[is_finite])):
-                warn_user(f"The models {self.model_names(silent)} have no values.")
+            if (rows := ~np.isin(codes, codes[is_finite])).any():
+                warn_user(
+                    f"The models {self.model_names(codes[rows])} have no values. "
+                    f"Correct {self.submissions(codes[rows], dates[rows])}."
+                )
         self.table.keep(is_finite)
         self.values = values[is_finite]
+
+    def _join_filing_days(self, keys: dict[str, Key]) -> dict[str, Key]:
+        """Date each round by the last day on which one of its teams filed."""
+        dates, models = keys[self.date_column], self.models.codes
+        last_days = self._last_filing_days(keys)
+        rounds, is_kept = last_days[dates.codes], np.ones(len(models), dtype=bool)
+        if self.last_date is not None:
+            own = last_days[dates.values == self.last_date]
+            self.last_date = own.max(initial=self.last_date)
+            is_kept = rounds <= self.last_date
+        others = (key.codes for name, key in keys.items() if name != self.date_column)
+        joint = np.unique(last_days, return_inverse=True)[1][dates.codes]
+        forecasts, first = combine([joint, models, *others])
+        latest = np.zeros(len(first), dtype=dates.codes.dtype)
+        np.maximum.at(latest, forecasts, dates.codes)
+        if (rows := is_kept & (dates.codes < latest[forecasts])).any():
+            warn_user(
+                "Some forecasts were filed again later in their week, and the earlier "
+                "ones are left out: "
+                f"{self.submissions(models[rows], dates.by_row()[rows])}."
+            )
+        if not (is_kept := is_kept & ~rows).all():
+            self.table.keep(is_kept)
+            self.values, keys = self.values[is_kept], self._read_keys()
+            dates, rounds = keys[self.date_column], rounds[is_kept]
+        codes = dates.values.searchsorted(rounds)
+        return keys | {self.date_column: Key(dates.values, codes, dates.rows)}
+
+    def _last_filing_days(self, keys: dict[str, Key]) -> FloatArray:
+        """Return for each date the last one of its round.
+
+        Days within a week are one round if mostly different teams forecast the same
+        tasks on them. In a daily hub, each day has the same teams and other tasks.
+        """
+        dates, models = keys[self.date_column], self.models.codes
+        is_filed = np.zeros((len(dates.values), len(self.models.values)), dtype=bool)
+        is_filed[dates.codes, models] = True
+        tasks, near_tasks = self._tasks_by_day(keys)
+        last_days, start, apart = dates.values.copy(), 0, []
+        for day in range(1, len(last_days)):
+            teams, own = is_filed[start:day].any(axis=0), is_filed[day]
+            is_alike = dates.values[day] - dates.values[start] < WEEK and (
+                2 * (teams & own).sum() < (teams | own).sum()
+            )
+            if is_alike and any(tasks[day] & each for each in tasks[start:day]):
+                last_days[start:day] = dates.values[day]
+                continue
+            if is_alike and near_tasks[day] & near_tasks[day - 1]:
+                apart += [day - 1, day]
+            start = day
+        if apart:
+            days, culprits = np.nonzero(is_filed[apart])
+            warn_user(
+                f"Some teams differ in {self.date_column!r} and {self.roles.horizon!r} "
+                "for the same end dates, so they are not combined or compared: "
+                f"{self.submissions(culprits, dates.values[apart][days])}. If they are "
+                "of one round, make those columns agree."
+            )
+        return last_days
+
+    def _tasks_by_day(self, keys: dict[str, Key]) -> tuple[list[set], list[set]]:
+        """Return each day's tasks that have an end, by their horizon and without it.
+
+        Without it, the day's next end date tells which week they were made in.
+        """
+        rows = combine([key.codes for key in keys.values()])[1]
+        codes = {name: key.codes[rows] for name, key in keys.items()}
+        dates, days = keys[self.date_column].values, codes.pop(self.date_column)
+        horizons = codes.pop(self.roles.horizon, None)
+        ends = keys[self.end_column].values[codes[self.end_column]]
+        groups, first = combine([days, *(codes[n] for n in self.target_columns)])
+        next_ends = np.full(len(first), np.inf)
+        np.minimum.at(next_ends, groups[ends >= dates[days]], ends[ends >= dates[days]])
+        weeks = np.unique(next_ends, return_inverse=True)[1][groups]
+
+        def by_day(timing: Rows) -> list[set]:
+            tasks, is_dated = combine([*codes.values(), timing])[0], ~np.isnan(ends)
+            starts = days[is_dated].searchsorted(np.arange(1, len(dates)))
+            return [set(each.tolist()) for each in np.split(tasks[is_dated], starts)]
+
+        return by_day(weeks if horizons is None else horizons), by_day(weeks)
+
+    def _find_tasks(self, keys: dict[str, Key]) -> None:
+        """Give each row its task, and the keys a code for each task.
+
+        A *note* is a column such as ``location_name``, which only some models fill, and
+        which follows from the other columns. It does not tell tasks apart.
+        """
+        forecasts, rows = combine(
+            [*(k.codes for k in keys.values()), self.models.codes]
+        )
+        codes = {name: key.codes[rows] for name, key in keys.items()}
+        models = self.models.codes[rows]
+        dates = keys[self.date_column].values[codes[self.date_column]]
+        fixed = {self.date_column, self.end_column, *self.target_columns, "location"}
+        optional = [n for n in keys if n not in {*fixed, *DATE_NAMES, *END_NAMES}]
+        gappy = {name for name in optional if keys[name].values[0] == ""}
+        self.notes: list[str] = []
+        for name in optional:
+            rest = combine([codes[n] for n in keys if n != name and n not in gappy])[0]
+            own = codes[name]
+            if count_distinct(rest, own) == count_distinct(rest) or (
+                count_distinct(rest, models, own) > count_distinct(rest, models)
+            ):
+                continue  # The models agree, or one of them forecasts several values.
+            is_given = own > 0  # The blank is the first label.
+            if (
+                name in gappy
+                and len(keys[name].values) > 2
+                and count_distinct(rest[is_given], own[is_given])
+                == count_distinct(rest[is_given])
+            ):
+                filled = np.zeros(rest.max() + 1, dtype=own.dtype)
+                filled[rest[is_given]] = own[is_given]
+                codes[name] = filled[rest]
+                self.notes.append(name)
+                warn_user(
+                    f"Only some models fill the column {name!r}: "
+                    f"{self.submissions(models[is_given], dates[is_given])}. It "
+                    "follows from the other columns, so it does not tell tasks apart. "
+                    "Fill it in, or drop it."
+                )
+            else:
+                pairs = combine([rest, own])[0]
+                is_odd = 2 * np.bincount(pairs)[pairs] <= np.bincount(rest)[rest]
+                warn_user(
+                    f"The models differ in the column {name!r} where all else is "
+                    f"equal: {self.submissions(models[is_odd], dates[is_odd])}. So "
+                    "their forecasts count as different tasks. If they are not, make "
+                    "the column agree, or drop it."
+                )
+        tasks, first = combine(list(codes.values()))
+        self.tasks = tasks[forecasts]
+        self.keys = {n: key._replace(codes=codes[n][first]) for n, key in keys.items()}
 
     def _sort(self, strict: bool) -> None:
         tasks, models = self.tasks, self.models.codes
@@ -159,8 +332,8 @@ class HubForecasts:
             )
             if strict:
                 raise ValueError(problem)
-            culprits = self.model_names(models[clash])
-            warn_user(f"{problem} Those forecasts by {culprits} are left out.")
+            culprits = self.submissions(models[clash], self.dates[tasks[clash]])
+            warn_user(f"{problem} Those forecasts are left out: {culprits}.")
             forecasts = combine([tasks, models])[0]
             rows = rows[~np.isin(forecasts[rows], forecasts[clash])]
         self.tasks, self.values = tasks[rows], self.values[rows]

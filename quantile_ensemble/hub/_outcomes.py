@@ -1,14 +1,179 @@
-"""Each task's outcome, as it stood on any date."""
+"""Read a table of outcomes, and tell each task's outcome as it stood on any date."""
 
-from typing import NamedTuple
+import re
+from collections.abc import Iterable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from quantile_ensemble._typing import FloatArray, Rows, Table
 from quantile_ensemble._warnings import warn_user
-from quantile_ensemble.hub._columns import combine, count_distinct, some
+from quantile_ensemble.hub._columns import (
+    END_NAMES,
+    LongTable,
+    as_times,
+    combine,
+    count_distinct,
+    some,
+)
 from quantile_ensemble.hub._forecasts import HubForecasts
-from quantile_ensemble.hub._observed import Observed, evident_target
+
+VALUE_NAMES = ("observation", "oracle_value", "value")
+# Outcomes belong to a target whose forecasts are within the first factor of their
+# size, if no other target's are within the second.
+_SIMILAR, _DISTINCT = 3, 30
+
+
+def date_names(hub: HubForecasts) -> list[str]:
+    """List the names that the outcomes' dates may have, the best first."""
+    names = hub.end_column, hub.roles.outcome_date, *END_NAMES, "truth_date", "date"
+    return list(dict.fromkeys(filter(None, names)))
+
+
+def find_columns(hub: HubForecasts, header: Iterable[Any]) -> dict[str, Any]:
+    """Return what a header calls the end date, "observation", and other known columns.
+
+    Capitals, and spaces in the place of underscores, make no difference.
+    """
+    given: dict[str, list[Any]] = {}
+    for cell in header:
+        given.setdefault(plain_name(cell), []).append(cell)
+    others = [*hub.keys, "as_of", "output_type"]
+    wanted = {name: [name] for name in others}
+    wanted |= {hub.end_column: date_names(hub), "observation": [*VALUE_NAMES]}
+    if plain_name(hub.roles.horizon) in given:
+        wanted[hub.end_column].append(hub.date_column)
+    found = {}
+    for role, names in wanted.items():
+        if name := next((n for n in names if plain_name(n) in given), None):
+            cells = given[plain_name(name)]
+            if len(cells) > 1 and cells.count(name) != 1:
+                raise ValueError(f"Several columns are named {name!r}. Keep one.")
+            found[role] = name if name in cells else cells[0]
+    return found
+
+
+def plain_name(name: Any) -> str:
+    """Return what the spellings of a column's or a file's name have in common."""
+    return "_".join(re.findall(r"[^\W_]+", str(name).casefold()))
+
+
+class Observed:
+    """The rows of outcomes in any form, beside the tasks that they may match."""
+
+    def __init__(self, hub: HubForecasts, observed: Table) -> None:
+        table = self.table = LongTable(observed, "observed")
+        self.hub, self.names = hub, find_columns(hub, table.frame.columns)
+        value_column = self.names.get("observation") or table.find(*VALUE_NAMES)
+        date_column = self.names.get(hub.end_column) or table.find(*date_names(hub))
+        if "output_type" in self.names:  # These two hold probabilities, not outcomes.
+            table.keep(~table.has_label(self.names["output_type"], "pmf", "cdf"))
+        self.values = table.numbers(value_column)
+        if np.isinf(self.values).any():
+            raise ValueError(
+                f"Column {value_column!r} of observed contains infinity. Correct those "
+                "rows."
+            )
+        ignored = {hub.date_column, hub.end_column}
+        ignored |= {name for name in hub.notes if not hub.keys[name].codes.all()}
+        # For each shared column: a code for each task, and then for each row.
+        self.codes = {
+            name: self._codes(name)
+            for name in hub.keys
+            if name in self.names and name not in ignored
+        }
+        self.ends, self.task_ends = table.days(date_column).by_row(), hub.ends
+        if date_column == self.names.get(hub.date_column):
+            self._add_horizons()
+        self.is_daily = _is_daily(self.ends) and _is_daily(hub.ends)
+        if self.is_daily:
+            self.ends, self.task_ends = np.floor(self.ends), np.floor(hub.ends)
+        as_of = self.names.get("as_of")
+        self.versions = None if as_of is None else table.days(as_of).by_row()
+
+    @property
+    def tells_targets_apart(self) -> bool:
+        """Whether the rows say which of the hub's targets they are of."""
+        hub = self.hub
+        codes = [hub.keys[n].codes for n in hub.target_columns if n in self.codes]
+        return count_distinct(0 * hub.targets, *codes) == len(hub.target_tasks)
+
+    def columns(self) -> dict[str, Any]:
+        """Return the rows under the hub's names, so that tables may be joined."""
+        rows = np.arange(len(self.values))
+        columns = {
+            name: self.table.gather(self.names[name], rows).to_numpy()
+            for name in self.codes
+        }
+        columns |= {
+            self.hub.end_column: as_times(self.ends),
+            "observation": self.values,
+        }
+        if self.versions is not None:
+            columns["as_of"] = as_times(self.versions)
+        return columns
+
+    def assign_target(self, target: int | None) -> None:
+        """Say which target the rows are of, if any."""
+        for name in set(self.hub.target_columns) - set(self.codes):
+            ours = self.hub.keys[name].codes + 1
+            code = 0 if target is None else ours[self.hub.target_tasks[target]]
+            self.codes[name] = np.r_[ours, np.full(len(self.ends), code)]
+
+    def join(self, names: list[str], *, on_date: bool) -> tuple[Rows, Rows]:
+        """Return codes of tasks and of rows, equal where they agree in some columns."""
+        ends = np.r_[self.task_ends, self.ends]
+        dates = np.unique(ends, return_inverse=True)[1] * on_date
+        joint = combine([dates, *(self.codes[name] for name in names)])[0]
+        return joint[: len(self.task_ends)], joint[len(self.task_ends) :]
+
+    def size_ratios(self) -> dict[int, float]:
+        """Tell by what factor each target's forecasts differ from the outcomes."""
+        hub, (wanted, given) = self.hub, self.join(list(self.codes), on_date=True)
+        sizes = np.full(len(wanted) + len(given), np.nan)
+        sizes[given] = np.where(np.isnan(self.ends), np.nan, np.abs(self.values))
+        outcomes, targets = sizes[wanted][hub.tasks], hub.targets[hub.tasks]
+        is_telling = (outcomes > 0) & (hub.values != 0)
+        logs = np.log(np.abs(hub.values[is_telling])) - np.log(outcomes[is_telling])
+        targets = targets[is_telling]
+        return {
+            int(code): float(np.exp(abs(np.median(logs[targets == code]))))
+            for code in np.unique(targets)
+        }
+
+    def _add_horizons(self) -> None:
+        """Give rows that are dated by round and horizon their tasks' end dates."""
+        hub = self.hub
+        if hub.roles.horizon not in self.codes:
+            return
+        names = {hub.roles.horizon, *hub.target_columns} & set(self.codes)
+        self.task_ends = hub.dates
+        wanted, given = self.join(sorted(names), on_date=True)
+        ends = np.full(len(wanted) + len(given), np.nan)
+        ends[wanted] = self.task_ends = hub.ends
+        self.ends = ends[given]
+
+    def _codes(self, name: str) -> Rows:
+        ours, theirs = self.hub.keys[name], self.table.labels(self.names[name])
+        _, codes = np.unique(np.r_[ours.values, theirs.values], return_inverse=True)
+        return np.r_[codes[ours.codes], codes[len(ours.values) + theirs.codes]]
+
+
+def similar_targets(size_ratios: dict[int, float]) -> list[int]:
+    """List the targets that outcomes without a target column may be of."""
+    return [code for code, ratio in size_ratios.items() if ratio < _DISTINCT]
+
+
+def evident_target(size_ratios: dict[int, float]) -> int | None:
+    """Return the one target that outcomes without a target column must be of."""
+    close = similar_targets(size_ratios)
+    return close[0] if len(close) == 1 and size_ratios[close[0]] < _SIMILAR else None
+
+
+def _is_daily(times: FloatArray) -> bool:
+    """Tell whether no day has two different times."""
+    times = np.unique(times[~np.isnan(times)])
+    return len(np.unique(np.floor(times))) == len(times)
 
 
 class Known(NamedTuple):
@@ -17,7 +182,7 @@ class Known(NamedTuple):
     y: FloatArray  # The outcome of each task of the hub, or NaN.
     history: FloatArray  # All the target's outcomes, in order of series and date.
     history_series: Rows  # The series, such as a location, of each of those.
-    task_series: Rows  # The series of each task of the round.
+    task_series: Rows  # The series of each task of the hub.
 
 
 class Outcomes:
@@ -27,11 +192,11 @@ class Outcomes:
         self.hub, self.observed = hub, Observed(hub, observed)
         self._settle_target()
         table, names = self.observed, list(self.observed.codes)
-        self.series_names = [name for name in names if name != "horizon"]
+        self.series_names = [name for name in names if name != hub.roles.horizon]
         self.wanted, given = table.join(names, on_date=True)
         self.task_series, series = table.join(self.series_names, on_date=False)
         self.task_targets, targets = table.join(
-            [name for name in names if name == "target"], on_date=False
+            [name for name in names if name in hub.target_columns], on_date=False
         )
         versions = self._versions()
         rows = self._changes(given, versions)
@@ -56,13 +221,13 @@ class Outcomes:
         periods = np.unique(self.ends[rows], return_inverse=True)[1]
         once = rows[combine([self.series[rows], periods])[1]]
         y = np.where(self.hub.dates < date, self._by_task(rows), np.nan)
-        return Known(y, self.values[once], self.series[once], self.task_series[tasks])
+        return Known(y, self.values[once], self.series[once], self.task_series)
 
     def due(self, date: float, tasks: Rows) -> np.ndarray:
         """Mark the earlier tasks of a round's target that it could learn from."""
         hub = self.hub
         return (
-            (hub.targets.codes == hub.targets.codes[tasks[0]])
+            (hub.targets == hub.targets[tasks[0]])
             & (hub.dates < date)
             & self._has_ended(self.observed.task_ends, date, tasks)
         )
@@ -79,8 +244,10 @@ class Outcomes:
         )
 
     def _has_ended(self, ends: FloatArray, date: float, tasks: Rows) -> np.ndarray:
-        is_over = ends + 1 <= date if self.observed.is_daily else ends < date
-        return is_over & ~np.isin(ends, np.unique(self.observed.task_ends[tasks]))
+        hub, table = self.hub, self.observed
+        is_over = ends + 1 <= date if table.is_daily else ends < date
+        is_own = (hub.dates == date) & (hub.targets == hub.targets[tasks[0]])
+        return is_over & ~np.isin(ends, np.unique(table.task_ends[is_own]))
 
     def _by_task(self, rows: Rows) -> FloatArray:
         by_key = np.full(max(self.wanted.max(), self.given.max(initial=0)) + 1, np.nan)
@@ -89,33 +256,34 @@ class Outcomes:
 
     def _join_columns(self) -> list[str]:
         table = self.observed
-        shared = filter(table.table.frame.columns.__contains__, table.codes)
-        return [table.date_column, *shared]
+        names = [self.hub.end_column, *table.codes]
+        return [table.names[name] for name in names if name in table.names]
 
     def _settle_target(self) -> None:
-        if "target" in self.observed.codes or len(self.hub.targets.values) == 1:
+        hub, table = self.hub, self.observed
+        if table.tells_targets_apart:
             return
-        ratios = self.observed.size_ratios()
-        code = evident_target(ratios)
-        if code is None and ratios:
+        ratios = table.size_ratios()
+        lacking = some(repr(n) for n in hub.target_columns if n not in table.codes)
+        target = evident_target(ratios)
+        if target is None and ratios:
             raise ValueError(
-                "forecasts has several values of 'target', but observed lacks that "
+                f"forecasts has several values of {lacking}, but observed lacks that "
                 "column, so it cannot tell which one was observed. Add it."
             )
-        self.observed.assign_target(-1 if code is None else code)
-        if code is not None:
+        table.assign_target(target)
+        if target is not None:
             warn_user(
-                "observed has no column 'target'. It is taken to be of "
-                f"{self.hub.labels('target', [code])[0]}, the only target of its size."
+                f"observed has no column {lacking}. It is taken to be of "
+                f"{hub.target_name(target)!r}, the only target of its size."
             )
 
     def _versions(self) -> FloatArray:
         """Return when each row was published. A missing date means last of all."""
         table, self.snapshot = self.observed, -np.inf
         always = np.full(len(table.values), -np.inf)
-        if "as_of" not in table.table.frame.columns:
+        if (versions := table.versions) is None:
             return always
-        versions = table.days("as_of")
         if len(distinct := np.unique(versions)) > 1:
             return np.nan_to_num(versions, nan=np.inf)
         # One snapshot of revised values tells nothing of when each was first known.
@@ -144,34 +312,35 @@ class Outcomes:
         return rows[np.where(repeats(given), ~repeats(values), ~np.isnan(values[rows]))]
 
     def _check_matches(self) -> None:
+        if not len(self.values):
+            return  # The replay tells of this, unless it is the first round.
         hub, table = self.hub, self.observed
         is_matched = ~np.isnan(self.final)
         latest = self.ends.max(initial=-np.inf)
         if not is_matched.any() and (table.task_ends <= latest).any():
             self.refuse_no_match()
-        ignored = {*table.codes, *hub.notes, hub.date_column, hub.end_column, "horizon"}
-        for name in sorted(hub.keys.keys() - ignored):
+        timing = hub.date_column, hub.end_column, hub.roles.horizon
+        needed = hub.keys.keys() & (hub.roles.observable_unit or hub.keys)
+        for name in sorted(needed - {*table.codes, *hub.notes, *timing}):
             own = hub.keys[name].codes
             if count_distinct(self.wanted, own) > count_distinct(self.wanted):
                 warn_user(
                     f"forecasts has several values of {name!r}, but observed lacks "
                     "that column, so it cannot tell which one was observed. Add it."
                 )
-        if not len(self.values):
-            return  # The replay tells of this, unless it is the first round.
         # A series whose outcomes are only still to come is not at fault.
         is_lost = ~(table.task_ends > latest) | ~np.isin(self.task_series, self.series)
-        targets = hub.targets.codes
+        targets = hub.targets
         lost = np.setdiff1d(targets[is_lost], targets[is_matched])
         advice = "Check the spelling and the dates in observed."
-        if len(lost) and "target" in hub.keys:
+        if len(lost) and hub.target_columns:
             for code in lost:
                 is_dated = not np.isnan(hub.ends[targets == code]).all()
                 why = advice if is_dated else f"It has no {hub.end_column} to join on."
-                name = hub.labels("target", [code])[0]
-                warn_user(f"No outcome matches the target {name}. {why}")
+                name = hub.target_name(code)
+                warn_user(f"No outcome matches the target {name!r}. {why}")
             is_lost &= ~np.isin(targets, lost)
-        for name in sorted(table.codes.keys() - {"target", "horizon"}):
+        for name in sorted(table.codes.keys() - {*hub.target_columns, *timing}):
             key = hub.keys[name]
             pairs = targets.astype(np.int64) * len(key.values) + key.codes
             lost = np.setdiff1d(pairs[is_lost], pairs[is_matched]) % len(key.values)

@@ -14,11 +14,15 @@ from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.aggregators import _missing
 from quantile_ensemble.aggregators._base import Aggregator
 from quantile_ensemble.aggregators._online import OnlineAggregator
-from quantile_ensemble.hub._columns import as_times, read_days, some
+from quantile_ensemble.hub._columns import as_times, combine, read_days
 from quantile_ensemble.hub._forecasts import HubForecasts
-from quantile_ensemble.hub._learners import Combined, OnlineLearner, RefitLearner
+from quantile_ensemble.hub._learners import (
+    Combined,
+    OnlineLearner,
+    RefitLearner,
+    UsualRanges,
+)
 from quantile_ensemble.hub._outcomes import Outcomes
-from quantile_ensemble.hub._ranges import UsualRanges
 from quantile_ensemble.hub._rounds import Round, split_rounds
 
 # Tuned on FluSight alone, whole and cut down to small hubs of one season.
@@ -56,12 +60,13 @@ def ensemble(
     forecasts : pandas or polars DataFrame
         The members' hubverse model output: ``model_id``, ``reference_date``,
         ``target_end_date``, any other task columns, ``output_type``,
-        ``output_type_id`` and ``value``. Only quantiles are used.
+        ``output_type_id`` and ``value``. Only quantiles are used. Teams that file the
+        same tasks on different days of a week make one round, dated by the last day.
     observed : pandas or polars DataFrame
-        ``target_end_date`` or ``date``; ``observation``, ``oracle_value`` or ``value``;
-        task columns such as ``location``; and ``as_of`` if there are versions. A round
-        learns from the latest version by its date, and never from a date that it is
-        itself forecasting.
+        ``target_end_date``, ``truth_date`` or ``date``; ``observation``,
+        ``oracle_value`` or ``value``; task columns such as ``location``; and ``as_of``
+        if there are versions. A round learns from the latest version by its date, and
+        never from a date that it is itself forecasting.
     aggregator : aggregator, default=None
         Any of this package's. None means ``OnlineAggregator(power=12, prior=1,
         min_relative_loss=0.9, margin=0, log_scale=True, pooling=0.4)``. Other classes
@@ -104,7 +109,7 @@ def ensemble(
     check_part(aggregator)
     date = None if round is None else read_round(round)
     hub = HubForecasts(forecasts, date, without=model_id)
-    steps = replay(Outcomes(hub, observed), aggregator, date, progress)
+    steps = replay(Outcomes(hub, observed), aggregator, progress)
     table = output_table(hub, steps, model_id)
     return (table, weights_table(hub, steps)) if return_weights else table
 
@@ -118,10 +123,10 @@ def read_round(date: Any) -> float:
 
 
 def replay(
-    outcomes: Outcomes, aggregator: Aggregator, date: float | None, progress: bool
+    outcomes: Outcomes, aggregator: Aggregator, progress: bool, *, learns: bool = True
 ) -> list[Step]:
-    """Combine every round of every target, or only those of one date."""
-    hub = outcomes.hub
+    """Combine every round of every target, or only those of the hub's last date."""
+    hub, date = outcomes.hub, outcomes.hub.last_date
     targets = [r for r in split_rounds(hub) if date is None or r[-1].date == date]
     if not targets:
         raise ValueError("No forecast has enough levels to be combined.")
@@ -129,7 +134,7 @@ def replay(
     n_steps = sum(map(len, targets)) if date is None else len(targets)
     bar = tqdm(lazy, "Replaying", n_steps, unit="date", delay=3, disable=not progress)
     steps = list(bar)
-    for rounds in targets:
+    for rounds in targets if learns else []:
         _warn_of_late_outcomes(rounds, outcomes)
     early = [s.round for s in steps if s.round.date < outcomes.snapshot]
     if any(outcomes.due(each.date, each.tasks).any() for each in early):
@@ -145,14 +150,14 @@ def replay(
 def _steps(
     rounds: list[Round], outcomes: Outcomes, aggregator: Aggregator, date: float | None
 ) -> Iterator[Step]:
-    periods = _periods(outcomes.hub, np.array([each.date for each in rounds]))
+    periods = _periods(outcomes.hub, np.unique([each.date for each in rounds]))
     learner = (
         OnlineLearner(aggregator, rounds, periods)
         if isinstance(aggregator, OnlineAggregator)
         else RefitLearner(aggregator, rounds, periods)
     )
     ranges = UsualRanges(outcomes.hub, rounds)
-    for now in rounds if date is None else rounds[-1:]:
+    for now in (each for each in rounds if date in (None, each.date)):
         known = outcomes.known(now.date, now.tasks)
         result = learner.combine(now, known.y, ranges.of(now, known))
         if _looks_non_negative(now, known.history):
@@ -190,8 +195,8 @@ def _warn_of_late_outcomes(rounds: list[Round], outcomes: Outcomes) -> None:
     hub, now = outcomes.hub, rounds[-1]
     is_due = outcomes.due(now.date, now.tasks)
     name = f"the round {as_times(now.date)}"
-    if "target" in hub.keys:
-        name += f" of {hub.labels('target', hub.targets.codes[now.tasks[:1]])[0]}"
+    if hub.target_columns:
+        name += f" of {hub.target_name(hub.targets[now.tasks[0]])!r}"
     if is_due.any() and not (outcomes.ends >= hub.ends[is_due].min() // 1).any():
         warn_user(
             f"observed ends before the first forecasts do, so {name} is the members' "
@@ -211,16 +216,14 @@ def _warn_of_late_outcomes(rounds: list[Round], outcomes: Outcomes) -> None:
 
 
 def _warn_of_outliers(hub: HubForecasts, steps: list[Step]) -> None:
-    dates: dict[str, set[float]] = {}
-    for now, result, _ in steps:
-        for name in hub.models.values[now.models[result.is_outlier.any(axis=0)]]:
-            dates.setdefault(name, set()).add(now.date)
-    if not dates:
+    outliers = [
+        (model, now.date)
+        for now, result, _ in steps
+        for model in now.models[result.is_outlier.any(axis=0)]
+    ]
+    if not outliers:
         return
-    culprits = "; ".join(
-        f"{name!r} on {some(as_times(sorted(own, reverse=True)), 3)}"
-        for name, own in sorted(dates.items())
-    )
+    culprits = hub.submissions(*map(np.array, zip(*outliers, strict=True)))
     fate = "were clipped"
     if not any(step.result.is_clipped.any() for step in steps):
         fate = "this aggregator does not clip them"
@@ -245,18 +248,36 @@ def output_table(hub: HubForecasts, steps: list[Step], model_id: str) -> Table:
 
 def weights_table(hub: HubForecasts, steps: list[Step]) -> Table:
     """Return each model's mean weight in each round, and how often it was clipped."""
+    tasks, models, counts = count_by_model(hub, steps)
+    clipped = counts["clipped"] / counts["forecasts"]
+    return hub.to_table(
+        hub.task_columns([hub.date_column, *hub.target_columns], tasks)
+        | {hub.model_column: hub.cells(hub.model_column, hub.models, models)}
+        | {"weight": counts["weight"], "clipped": clipped}
+    )
+
+
+def count_by_model(
+    hub: HubForecasts, steps: list[Step]
+) -> tuple[Rows, Rows, dict[str, np.ndarray]]:
+    """Return a task, a model, and its figures, for each target, date and model."""
     parts = [
         (
             np.full(len(now.models), now.tasks[0]),
             now.models,
-            result.shares.mean(axis=0),
-            result.is_clipped.sum(axis=0) / _missing.is_present(now.q).sum(axis=0),
+            result.shares.sum(axis=0),
+            _missing.is_present(now.q).sum(axis=0),
+            result.is_clipped.sum(axis=0),
+            result.is_outlier.sum(axis=0),
         )
         for now, result, _ in steps
     ]
-    tasks, models, weights, clipped = map(np.concatenate, zip(*parts, strict=True))
-    return hub.to_table(
-        hub.task_columns([hub.date_column, "target"], tasks)
-        | {hub.model_column: hub.cells(hub.model_column, hub.models, models)}
-        | {"weight": weights, "clipped": clipped}
-    )
+    tasks, models, shares, *marks = map(np.concatenate, zip(*parts, strict=True))
+    rounds = combine([hub.targets[tasks], hub.keys[hub.date_column].codes[tasks]])[0]
+    cells, first = combine([rounds, models])
+    weights = np.bincount(cells, shares) / np.bincount(rounds, shares)[rounds[first]]
+    counts = {
+        name: np.bincount(cells, each).astype(int)
+        for name, each in zip(("forecasts", "clipped", "outliers"), marks, strict=True)
+    }
+    return tasks[first], models[first], {"weight": weights} | counts

@@ -1,5 +1,6 @@
 """A target's forecasts round by round, each round at its own quantile levels."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,7 @@ from quantile_ensemble._maths.levels import fill_levels, interpolate
 from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.aggregators._clipping import tidy
+from quantile_ensemble.hub._columns import combine, split_by
 from quantile_ensemble.hub._forecasts import HubForecasts
 
 # Tasks times models times levels. All of FluSight has some 50 million.
@@ -37,19 +39,28 @@ class Round:
 
 
 def split_rounds(hub: HubForecasts) -> list[list[Round]]:
-    """Return the rounds of each target, in order of time."""
-    targets, result, dropped = hub.targets.codes[hub.tasks], [], list[int]()
-    for target in np.unique(hub.targets.codes):
+    """Return the rounds of each target, in order of time.
+
+    A date has several if its tasks differ in their levels.
+    """
+    targets, result = hub.targets[hub.tasks], []
+    dropped: list[tuple[int, float]] = []
+    parts = combine([hub.keys[hub.date_column].codes, hub.level_sets])[0]
+    for target in np.unique(hub.targets):
         rows = np.flatnonzero(targets == target)
         _check_size(hub, rows)
-        starts = np.flatnonzero(np.diff(hub.dates[hub.tasks[rows]])) + 1
-        parts = np.split(rows, starts) if len(rows) else []
-        rounds = [_round(hub, part, dropped) for part in parts]
+        rounds = [
+            each
+            for part in split_by(rows, parts[hub.tasks[rows]])
+            for each in _lay_out(hub, part, dropped)
+        ]
         result.append([each for each in rounds if len(each.tasks)])
     if dropped:
+        models, dates = map(np.array, zip(*dropped, strict=True))
         warn_user(
-            f"{len(dropped)} forecasts by {hub.model_names(np.array(dropped))} have a "
-            "single level, and are left out. Give them at least two."
+            f"{len(dropped)} forecasts by {hub.model_names(models)} have a single "
+            "level, and are left out. Give at least two to those of "
+            f"{hub.submissions(models, dates)}."
         )
     return [rounds for rounds in result if rounds]
 
@@ -65,27 +76,35 @@ def _check_size(hub: HubForecasts, rows: Rows) -> None:
         )
 
 
-def _round(hub: HubForecasts, rows: Rows, dropped: list[int]) -> Round:
-    """Lay out one round. The models of the forecasts left out go to ``dropped``."""
+def _lay_out(
+    hub: HubForecasts, rows: Rows, dropped: list[tuple[int, float]]
+) -> Iterator[Round]:
+    """Lay out one date. The forecasts left out go to ``dropped``."""
     (tasks, i), (models, j), (codes, k) = (
         np.unique(column[rows], return_inverse=True)
         for column in (hub.tasks, hub.models.codes, hub.levels.codes)
     )
-    q = np.full((len(tasks), len(models), len(codes)), np.nan)
-    q[i, j, k] = tidy(hub.values[rows, None])[:, 0]
-    is_given, levels = ~np.isnan(q), hub.levels.values[codes]
-    counts = is_given.sum(axis=(0, 1))
-    is_usual = 2 * counts >= counts.max()
-    q = fill_levels(q.reshape(-1, len(codes)), levels).reshape(q.shape)[:, :, is_usual]
-    is_whole = np.isnan(q).sum(axis=2) == 0
-    dropped += models[np.nonzero(is_given.any(axis=2) & ~is_whole)[1]].tolist()
-    q[~is_whole] = np.nan
-    has_task, has_model = is_whole.any(axis=1), is_whole.any(axis=0)
-    return Round(
-        hub.dates[tasks[0]],
-        tasks[has_task],
-        models[has_model],
-        codes[is_usual],
-        levels[is_usual],
-        np.sort(q[has_task][:, has_model]),
-    )
+    given = np.full((len(tasks), len(models), len(codes)), np.nan)
+    given[i, j, k] = tidy(hub.values[rows, None])[:, 0]
+    date, levels = hub.dates[tasks[0]], hub.levels.values[codes]
+    is_made, counts = ~np.isnan(given).all(axis=2), (~np.isnan(given)).sum(axis=1)
+    is_usual = 2 * counts.sum(axis=0) >= counts.sum(axis=0).max()
+    # A task also keeps the levels that all of its several members gave.
+    is_kept = is_usual | (counts >= np.maximum(is_made.sum(axis=1), 2)[:, None])
+    filled = fill_levels(given.reshape(-1, len(codes)), levels).reshape(given.shape)
+    for own in split_by(np.arange(len(tasks)), combine(list(is_kept.T))[0]):
+        is_own = is_kept[own[0]]
+        q = filled[own][:, :, is_own]
+        is_whole = np.isnan(q).sum(axis=2) == 0
+        lost = models[np.nonzero(is_made[own] & ~is_whole)[1]]
+        dropped += [(model, date) for model in lost]
+        q[~is_whole] = np.nan
+        has_task, has_model = is_whole.any(axis=1), is_whole.any(axis=0)
+        yield Round(
+            date,
+            tasks[own][has_task],
+            models[has_model],
+            codes[is_own],
+            levels[is_own],
+            np.sort(q[has_task][:, has_model]),
+        )

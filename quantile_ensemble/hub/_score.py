@@ -11,7 +11,7 @@ from quantile_ensemble._maths.levels import interval_levels
 from quantile_ensemble._typing import FloatArray, Rows, Table
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.aggregators._record import signed_log
-from quantile_ensemble.hub._columns import combine
+from quantile_ensemble.hub._columns import combine, split_by
 from quantile_ensemble.hub._forecasts import HubForecasts
 from quantile_ensemble.hub._outcomes import Outcomes
 
@@ -49,7 +49,8 @@ def score(
         value of ``by``, the best first. ``wis`` is twice the mean pinball loss (Bracher
         et al., 2021) at the model's own levels. ``relative_wis`` is the geometric mean
         of the model's WIS over each model's, on the tasks and levels that the two
-        share. Then come ``coverage_50``, ``coverage_95`` and ``n_tasks``.
+        share. It is NaN for a model that shares none with the baseline, or with any
+        other model. Then come ``coverage_50``, ``coverage_95`` and ``n_tasks``.
 
     Examples
     --------
@@ -87,20 +88,21 @@ def leaderboard(
     if np.isnan(outcomes.final).all():
         outcomes.refuse_no_match()
 
-    by = ["target"] * (len(hub.targets.values) > 1) + by
-    codes = [hub.targets.codes, *(_ranks(hub, n) for n in by if n in hub.keys)]
+    by = hub.target_columns * (len(hub.target_tasks) > 1) + by
+    codes = [hub.targets, *(_ranks(hub, n) for n in by if n in hub.keys)]
     groups = combine(codes)[0][hub.tasks]
-    order = np.argsort(groups, kind="stable")
     position = None if baseline is None else names.index(baseline)
     parts = [
         _score_group(hub, rows, outcomes.final, position, log_scale)
-        for rows in np.split(order, np.flatnonzero(np.diff(groups[order])) + 1)
+        for rows in split_by(np.arange(len(groups)), groups)
     ]
     columns = {n: np.concatenate([part[n] for part in parts]) for n in parts[0]}
-    if (np.isnan(columns["relative_wis"]) & (columns["n_tasks"] > 0)).any():
+    if (rows := np.isnan(columns["relative_wis"]) & (columns["n_tasks"] > 0)).any():
+        why = "the baseline, or the baseline's WIS is zero"
         warn_user(
-            "Where the baseline has no scored forecast, or a WIS of zero, relative_wis "
-            "is NaN."
+            f"relative_wis is NaN for {hub.model_names(columns['model'][rows])} where "
+            "they share no scored forecast with "
+            f"{'any other model' if baseline is None else why}."
         )
     models = hub.cells(hub.model_column, hub.models, columns.pop("model"))
     labels = hub.task_columns(by, columns.pop("task"))
@@ -144,7 +146,7 @@ def _score_group(
         scale = signed_log if log_scale else np.asarray
         losses = 2 * pinball(scale(y), scale(q)[:, None], levels[:, None])[:, 0]
         wis = np.bincount(forecasts, losses) / np.bincount(forecasts)
-        relative = _relative_wis(losses, tasks, models, codes, n_models)
+        relative = _relative_wis(losses, tasks, models, codes, n_models, baseline)
         order = np.argsort(relative[ranked], kind="stable")
         if baseline is not None:
             relative = relative / (relative[baseline] or np.nan)
@@ -164,7 +166,12 @@ def _score_group(
 
 
 def _relative_wis(
-    losses: FloatArray, tasks: Rows, models: Rows, levels: Rows, n_models: int
+    losses: FloatArray,
+    tasks: Rows,
+    models: Rows,
+    levels: Rows,
+    n_models: int,
+    baseline: int | None,
 ) -> FloatArray:
     """Compare each pair of models on the quantiles that both gave."""
     cells, first = combine([tasks, levels])
@@ -178,5 +185,9 @@ def _relative_wis(
     # A perfect score gives no ratio, and would otherwise void those of the others.
     has_ratio = np.isfinite(logs)
     relative = np.exp(np.where(has_ratio, logs, 0).sum(axis=1) / has_ratio.sum(axis=1))
-    is_perfect = (made.sum(axis=1) > 0) & (shared.diagonal() == 0)
-    return np.where(is_perfect, 0.0, relative)
+    have_met = (made @ made.T).toarray() > 0
+    is_scored = have_met.diagonal()
+    relative[is_scored & (shared.diagonal() == 0)] = 0.0
+    if baseline is not None and is_scored[baseline]:
+        return np.where(have_met[baseline], relative, np.nan)
+    return np.where(have_met.sum(axis=1) >= min(is_scored.sum(), 2), relative, np.nan)

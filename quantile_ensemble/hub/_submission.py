@@ -1,4 +1,4 @@
-"""One round's file, as the hub's tasks.json demands it."""
+"""One round's file, as the hub's tasks.json and hubValidations demand it."""
 
 import os
 import re
@@ -14,10 +14,17 @@ from pyarrow import parquet
 
 from quantile_ensemble._maths.levels import fill_levels
 from quantile_ensemble._warnings import warn_user
-from quantile_ensemble.hub._columns import END_NAMES, OUTPUT_NAMES, some
-from quantile_ensemble.hub._config import HubConfig, listed
+from quantile_ensemble.hub._columns import OUTPUT_NAMES, WEEK, name_submissions, some
+from quantile_ensemble.hub._config import (
+    HubConfig,
+    levels_of,
+    listed,
+    required_outputs,
+    task_columns,
+)
 
-_MODEL_ID = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_+-]*(\.[A-Za-z0-9_+-]+)*")
+_VALID_MODEL_ID = re.compile(r"[A-Za-z0-9_]+-[A-Za-z0-9_]+")
+_SAFE_MODEL_ID = re.compile(r"[A-Za-z0-9_][A-Za-z0-9_+-]*(\.[A-Za-z0-9_+-]+)*")
 _ARROW_TYPES = {
     "Date": pa.date32(),
     "character": pa.string(),
@@ -31,49 +38,92 @@ class Submission:
     """The file of one model in one round."""
 
     def __init__(self, config: HubConfig, round_id: str, model_id: str) -> None:
-        self.round, self.types = config.find_round(round_id), config.column_types()
-        tasks = self.round["model_tasks"]
-        self.groups = [task for task in tasks if "quantile" in task["output_type"]]
+        if (round_kind := config.find_round(round_id)) is None:
+            raise ValueError(
+                f"{round_id} is not a round in hub-config/tasks.json. Give the date "
+                "that the names of the round's files begin with."
+            )
+        self.config, self.round, self.types = config, round_kind, config.column_types()
+        self.round_id, self.model_id = round_id, model_id
+        self.groups = [group for group in self.round["model_tasks"] if levels_of(group)]
         if not self.groups:
             raise ValueError(f"The round {round_id} takes no quantile forecasts.")
-        self.names = list(dict.fromkeys(n for task in tasks for n in task["task_ids"]))
+        self.names, roles = task_columns(self.round), config.roles
         derived = self.round.get(
             "derived_task_ids", config.tasks.get("derived_task_ids")
         )
-        self.derived = {*(derived or [])}
-        if "horizon" in self.names:
-            self.derived |= {*END_NAMES}
+        # No file has all the required values of these, as others decide them.
+        self.derived = {*(derived or []), self.round["round_id"]}
+        if roles.horizon in self.names:
+            self.derived.add(roles.end)
         formats = self.round.get("file_format") or config.admin.get("file_format")
         self.path = _path(config, round_id, model_id, formats or ["csv"])
 
-    def accepts(self, rows: pd.DataFrame) -> pd.Series:
-        """Mark the rows of model output whose task and level the round allows."""
-        levels = rows["output_type_id"].round(6)
-        is_allowed = pd.Series(False, rows.index)
-        for group in self.groups:
-            is_allowed |= self._in_group(rows, group) & levels.isin(_levels(group))
-        return is_allowed
+    def without_strays(self, forecasts: pd.DataFrame) -> pd.DataFrame:
+        """Drop the week's rows whose task or level the hub would refuse."""
+        name, date = self.config.roles.date, pd.Timestamp(self.round_id)
+        is_near = (forecasts[name] - date).abs() < pd.Timedelta(days=WEEK)
+        strays = []
+        for day, rows in forecasts[is_near].groupby(name):
+            kind = self.config.find_round(f"{day:%Y-%m-%d}")
+            tasks = rows if kind else self._in_this_round(rows)
+            levels, is_allowed = rows["output_type_id"].round(6), False
+            for group in (kind or self.round)["model_tasks"]:
+                is_level = levels.isin(np.round(levels_of(group), 6))
+                is_allowed |= self._in_group(tasks, group) & is_level
+            strays += rows.index[~np.asarray(is_allowed)].tolist()
+        if not strays:
+            return forecasts
+        warn_user(
+            f"{len(strays)} rows have a task or a level that tasks.json does not "
+            "allow, and are left out: "
+            f"{submissions_in(forecasts.loc[strays], self.config)}."
+        )
+        return forecasts.drop(strays)
+
+    def level_sets(self, tasks: pd.DataFrame) -> np.ndarray:
+        """Return a code for the levels that each task of any round takes."""
+        codes, sets = np.zeros(len(tasks), dtype=int), list[set[float]]()
+        for group in [*self.groups, *self.config.model_tasks][::-1]:
+            if levels := set(levels_of(group)):
+                sets.append(levels)
+                codes[self._in_group(tasks, group)] = 1 + sets.index(levels)
+        return codes
 
     def conform(self, ensemble: pd.DataFrame) -> pd.DataFrame:
         """Give the ensemble each group's levels, bounds and rounding."""
-        parts = []
-        for group in self.groups:
-            is_own = self._in_group(ensemble, group)
-            rows, ensemble = self._complete(ensemble[is_own], group), ensemble[~is_own]
+        ensemble, parts, lacking = self._in_this_round(ensemble), [], []
+        for group in self.round["model_tasks"]:
+            required, rows = required_outputs(group), ensemble[:0]
+            if group in self.groups:
+                is_own = self._in_group(ensemble, group)
+                rows = self._complete(ensemble[is_own], group)
+                ensemble = ensemble[~is_own]
             if len(rows):
                 parts.append(self._quantiles(rows, group))
-                outputs = group["output_type"]
-                if others := [
-                    kind
-                    for kind, output in outputs.items()
-                    if kind != "quantile" and output.get("is_required")
-                ]:
-                    warn_user(
-                        f"The hub also requires {some(others)}, which the file lacks."
-                    )
+                required = [kind for kind in required if kind != "quantile"]
+            if required and (len(rows) or self._is_compulsory(group)):
+                specs = (
+                    group["task_ids"].get(n, {}) for n in self.config.roles.targets
+                )
+                targets = some(value for spec in specs for value in listed(spec))
+                lacking.append(some(required) + f" for {targets}" * bool(targets))
         if not parts:
             raise ValueError("The members' forecasts do not cover the required tasks.")
+        if lacking:
+            self._warn_of_refusal(f"The hub also requires {'; '.join(lacking)}.")
         return pd.concat(parts, ignore_index=True)[[*self.names, *OUTPUT_NAMES]]
+
+    def check_name(self) -> None:
+        """Tell what hubValidations has against the file's name."""
+        if not _VALID_MODEL_ID.fullmatch(self.model_id):
+            self._warn_of_refusal(
+                f"The model id {self.model_id!r} must be a team and a model, each of "
+                "letters, digits and '_', with one '-' between them: MyHub-ensemble."
+            )
+        twins = self.path.parent.glob(f"{self.round_id}-{self.model_id}.*")
+        if others := sorted(path.name for path in twins if path != self.path):
+            self._warn_of_refusal(f"A round takes one file, so remove {some(others)}.")
 
     def write(self, rows: pd.DataFrame) -> None:
         """Write the whole file, or leave the folder as it was."""
@@ -95,6 +145,14 @@ class Submission:
                     folder.rmdir()
             raise
 
+    def _warn_of_refusal(self, reason: str) -> None:
+        warn_user(f"hubValidations would refuse {self.path.name}. {reason}")
+
+    def _in_this_round(self, rows: pd.DataFrame) -> pd.DataFrame:
+        """Redate rows that may have been filed on another day of the round's week."""
+        name = str(self.config.roles.date)
+        return rows.assign(**{name: pd.Timestamp(self.round_id)})
+
     def _values(self, name: str, values: list[Any]) -> list[Any]:
         """Return some values of tasks.json as they are read from files."""
         if name != "location":
@@ -107,12 +165,22 @@ class Submission:
 
     def _in_group(self, rows: pd.DataFrame, group: dict[str, Any]) -> pd.Series:
         is_own = pd.Series(True, rows.index)
-        for name in self.names:
-            values = self._values(name, listed(group["task_ids"].get(name, {})))
-            given = [value for value in values if not pd.isna(value)]
-            may_be_missing = not given or len(given) < len(values)
-            is_own &= rows[name].isin(given) | (rows[name].isna() & may_be_missing)
+        for name in self.types:
+            if name in rows and name not in OUTPUT_NAMES:
+                stated = listed(group["task_ids"].get(name, {}))
+                given = [v for v in self._values(name, stated) if not pd.isna(v)]
+                may_be_missing = not given or len(given) < len(stated)
+                is_own &= rows[name].isin(given) | (rows[name].isna() & may_be_missing)
         return is_own
+
+    def _is_compulsory(self, group: dict[str, Any]) -> bool:
+        """Tell whether every file must have some tasks of a group."""
+        specs = group["task_ids"]
+        dates = listed(specs.get(self.round["round_id"], {}))
+        return self.round_id in (dates or [self.round_id]) and all(
+            spec.get("required") or not listed(spec) or name in self.derived
+            for name, spec in specs.items()
+        )
 
     def _complete(self, rows: pd.DataFrame, group: dict[str, Any]) -> pd.DataFrame:
         """Drop the tasks that the hub takes only along with others that are absent."""
@@ -129,8 +197,9 @@ class Submission:
             if len(short := rows[counts < len(required)]):
                 example = ", ".join(f"{n}={short[n].astype(str).iloc[0]}" for n in rest)
                 warn_user(
-                    f"Some tasks are left out, as at {example}: the hub requires each "
-                    f"{name} of {some(spec['required'])}, and no member gave them all."
+                    f"Some tasks are left out of {self.path.name}, as at {example}: "
+                    f"the hub requires each {name} of {some(spec['required'])}, and "
+                    "no member gave them all."
                 )
                 return self._complete(rows.drop(short.index), group)
         return rows
@@ -145,16 +214,16 @@ class Submission:
         ).ngroup()
         q = np.full((tasks.max() + 1, len(levels)), np.nan)
         q[tasks, levels.searchsorted(given)] = rows["value"]
-        if len(absent := np.setdiff1d(required, given)):
-            if len(np.unique(given)) == 1:
-                raise ValueError(
-                    f"The members lack the required levels {some(absent)}."
-                )
-            warn_user(
-                f"Most members lack the levels {some(absent)}: they are estimated."
-            )
-        is_allowed = np.isin(levels, _levels(group))
-        q, levels = fill_levels(q, levels)[:, is_allowed], levels[is_allowed]
+        if len(absent := np.intersect1d(required, levels[np.isnan(q).any(axis=0)])):
+            problem = f"Most members lack the levels {some(absent)} on {self.round_id}"
+            if (np.isfinite(q).sum(axis=1) == 1).any():
+                raise ValueError(f"{problem}, which the hub requires.")
+            warn_user(f"{problem}: they are estimated for {self.model_id}.")
+        # The hub compares its levels as they are written, to the last digit.
+        exact = {np.round(level, 6): level for level in levels_of(group)}
+        q = fill_levels(q, levels)
+        is_allowed = np.isin(levels, list(exact)) & ~np.isnan(q).any(axis=0)
+        q, levels = q[:, is_allowed], np.array([exact[x] for x in levels[is_allowed]])
         low, high = output["value"].get("minimum"), output["value"].get("maximum")
         low, high = -np.inf if low is None else low, np.inf if high is None else high
         if output["value"]["type"] == "integer":
@@ -166,16 +235,18 @@ class Submission:
         )
 
 
-def _levels(group: dict[str, Any]) -> np.ndarray:
-    return np.round(listed(group["output_type"]["quantile"]["output_type_id"]), 6)
+def submissions_in(rows: pd.DataFrame, config: HubConfig) -> str:
+    """List the models and the rounds of some model output, for a message."""
+    files = rows[["model_id", config.roles.date]].drop_duplicates()
+    return name_submissions(files["model_id"], files[config.roles.date].dt.date)
 
 
 def _path(config: HubConfig, round_id: str, model_id: str, formats: list[str]) -> Path:
     """Return where the file goes: where it already is, or else as CSV if allowed."""
-    if not _MODEL_ID.fullmatch(model_id):
+    if not _SAFE_MODEL_ID.fullmatch(model_id):
         raise ValueError(
             f"The model id {model_id!r} must be a plain name such as MyHub-ensemble, "
-            "of letters, digits, '_', '+' and '-'."
+            "of letters, digits, '_' and one '-'."
         )
     folder = config.output_folder / model_id
     if folder.is_symlink() or not folder.resolve().is_relative_to(

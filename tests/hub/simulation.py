@@ -56,17 +56,16 @@ def model_task(target, **value):
     }
 
 
-def write_hub(root, forecasts, model_tasks, formats=("csv", "parquet")):
+def write_hub(root, forecasts, model_tasks, formats=("csv", "parquet"), by=TASK[0]):
     """Lay forecasts out as a hub. The model "b" files parquet."""
     rounds = [
-        {"round_id_from_variable": True, "round_id": "reference_date"}
-        | {"model_tasks": model_tasks}
+        {"round_id_from_variable": True, "round_id": by} | {"model_tasks": model_tasks}
     ]
     for name in ("hub-config", "model-metadata", "target-data"):
         (root / name).mkdir(parents=True, exist_ok=True)
     (root / "hub-config/tasks.json").write_text(json.dumps({"rounds": rounds}))
     (root / "hub-config/admin.json").write_text(json.dumps({"file_format": formats}))
-    for (model, date), rows in forecasts.groupby(["model_id", "reference_date"]):
+    for (model, date), rows in forecasts.groupby(["model_id", by]):
         stem = root / "model-output" / model / f"{date.date()}-{model}"
         stem.parent.mkdir(parents=True, exist_ok=True)
         if model == "b":
@@ -75,3 +74,14 @@ def write_hub(root, forecasts, model_tasks, formats=("csv", "parquet")):
             rows.drop(columns="model_id").to_csv(f"{stem}.csv", index=False)
         flag = f"ensemble_of_hub_models: {model == 'official'}"
         (root / "model-metadata" / f"{model}.yml").write_text(flag)
+
+
+def job(root, *more):
+    """Return the arguments that make the third round's ensemble."""
+    options = ["--round", "2025-01-18", "--model-id", "my-mix"]
+    return ["ensemble", str(root), *options, *more]
+
+
+def written(root):
+    (path,) = (root / "model-output/my-mix").glob("*.csv")
+    return pd.read_csv(path, dtype={"location": str})

@@ -1,6 +1,7 @@
 """A hub as a folder, and the commands on it."""
 
 import io
+import os
 import subprocess
 import sys
 from pathlib import Path
@@ -12,7 +13,16 @@ from pyarrow import parquet
 
 from quantile_ensemble import hub
 from quantile_ensemble.hub.__main__ import main
-from tests.hub.simulation import TASK, WEEKS, last, model_task, simulate, write_hub
+from tests.hub.simulation import (
+    TASK,
+    WEEKS,
+    job,
+    last,
+    model_task,
+    simulate,
+    write_hub,
+    written,
+)
 
 FORECASTS, OBSERVED = simulate({"a": 0, "b": 0, "c": 1, "d": 2, "official": 0}, 3)
 FORECASTS = FORECASTS.assign(target="cases")
@@ -29,26 +39,10 @@ def root(tmp_path):
     return tmp_path / "hub"
 
 
-def job(root, *more):
-    return [
-        "ensemble",
-        str(root),
-        "--round",
-        "2025-01-18",
-        "--model-id",
-        "my-mix",
-        *more,
-    ]
-
-
 def snapshot(root):
     return {
         path: path.is_file() and path.read_bytes() for path in root.parent.rglob("*")
     }
-
-
-def written(root):
-    return pd.read_csv(root / OUTPUT, dtype={"location": str})
 
 
 @pytest.mark.parametrize("has_config", [True, False])
@@ -141,7 +135,8 @@ def test_bad_submissions_do_not_stop_the_job(root, capsys):
     assert main(job(root)) == 0
     assert_allclose(written(root)["value"], EXPECTED["value"], rtol=0.1)
     warnings = capsys.readouterr().err
-    assert all(name in warnings for name in ("huge", "abroad", "shifted", "torn"))
+    for name in ("huge", "abroad", "shifted", "torn"):
+        assert f"{name!r} on 2025-01-18" in warnings
     assert "typo.csv has the output_type quantiles" in warnings
 
 
@@ -234,3 +229,56 @@ def test_the_leaderboard(root, capsys):
     printed = pd.read_csv(io.StringIO(capsys.readouterr().out))
     expected = hub.score(FORECASTS, OBSERVED, "d", by="horizon", log_scale=True)
     pd.testing.assert_frame_equal(printed, expected)
+
+
+@pytest.mark.parametrize("designation", ["ensemble", "baseline", "hub_other"])
+def test_a_european_hubs_own_models_are_no_members(root, capsys, designation):
+    for name, value in {"official": designation, "a": "primary", "b": "other"}.items():
+        path = root / f"model-metadata/{name}.yml"
+        path.write_text(f"team_model_designation: {value}")
+    assert main(job(root)) == 0
+    assert (
+        f"official (team_model_designation: {designation})" in capsys.readouterr().out
+    )
+    assert_allclose(written(root)["value"], EXPECTED["value"])
+    assert main(job(root, "--model-id", "a")) == 1
+    assert "files are not replaced" in capsys.readouterr().err
+
+
+def test_an_old_rounds_faults_are_told_with_model_and_round(root, capsys):
+    rows = FORECASTS[FORECASTS["reference_date"] == WEEKS[0]].query("model_id == 'a'")
+    faults = {
+        "noted": rows.assign(remark="new"),
+        "single": rows.query("output_type_id == 0.5"),
+        "endless": rows.assign(value=rows["value"].mask(rows.index == 0, float("inf"))),
+    }
+    write_hub(root, pd.concat(t.assign(model_id=n) for n, t in faults.items()), [CASES])
+    assert main(job(root)) == 0
+    lines = capsys.readouterr().err.splitlines()
+    assert len(lines) == 3
+    assert all(any(f"{n!r} on 2025-01-04" in line for line in lines) for n in faults)
+
+
+def test_a_model_id_stays_text_in_a_spreadsheet(root, capsys):
+    odd = ["=1+1", "@x", "-y", "1-2", "Mar-1", "1e5"]
+    plain = ["007-model", "Mars-1", "e-e"]
+    rows = last(FORECASTS).query("model_id == 'a'")
+    copies = (rows.assign(model_id=name) for name in [*odd, *plain, "x;=1"])
+    write_hub(root, pd.concat(copies), [CASES])
+    assert main(["score", str(root), "--csv"]) == 0
+    ids = set(pd.read_csv(io.StringIO(capsys.readouterr().out))["model_id"])
+    assert ids >= {*("'" + name for name in odd), *plain, "x;'=1"}
+
+
+@pytest.mark.parametrize("fault", ["closed", "read only", "no reader"])
+def test_an_output_that_cannot_be_written_gives_one_line(
+    root, monkeypatch, capsys, fault
+):
+    reader, writer = os.pipe()
+    os.close(writer if fault == "read only" else reader)
+    with open(reader if fault == "read only" else writer, "w") as stream:
+        monkeypatch.setattr(sys, "stdout", None if fault == "closed" else stream)
+        assert main(job(root)) == (0 if fault == "no reader" else 1)
+    (line,) = capsys.readouterr().err.splitlines()
+    assert "Standard output cannot be written" in line
+    assert "Wrote 30 rows" in line

@@ -252,3 +252,87 @@ def test_fewer_levels_or_a_perfect_forecast_leave_the_ranking():
     forecasts = pd.concat([a, fewer, exact.assign(model_id="exact")])
     scores = hub.score(forecasts, OBSERVED, baseline="a")
     assert_allclose(scores["relative_wis"], [0, 1, 1])
+
+
+def filed_early(forecasts, models, days=1):
+    is_early = forecasts["model_id"].isin([*models])
+    return forecasts.assign(
+        reference_date=forecasts["reference_date"] - is_early * days * DAY
+    )
+
+
+@pytest.mark.parametrize("dropped", [[], ["horizon"]])
+def test_teams_that_file_on_different_days_make_one_round(dropped):
+    whole = FORECASTS.drop(columns=dropped)
+    forecasts = filed_early(filed_early(whole, "ab"), "c", 5)
+    expected = EXPECTED.drop(columns=dropped)
+    assert_same(hub.ensemble(forecasts, OBSERVED), expected)
+    for date in (WEEKS[5], WEEKS[5] - DAY):
+        assert_same(hub.ensemble(forecasts, OBSERVED, round=date), last(expected))
+    assert_same(hub.score(forecasts, OBSERVED, "a"), hub.score(whole, OBSERVED, "a"))
+
+
+def test_a_forecast_that_is_filed_again_replaces_the_first():
+    draft = filed_early(last(FORECASTS).query("model_id == 'a'"), "a").assign(value=0)
+    with pytest.warns(UserWarning, match="filed again.*'a' on 2025-02-07"):
+        assert_same(hub.ensemble(pd.concat([FORECASTS, draft]), OBSERVED), EXPECTED)
+
+
+def test_the_rounds_of_a_hub_that_meets_twice_a_week_stay_apart():
+    twice = pd.concat([FORECASTS, filed_early(FORECASTS, "abcde", 3)])
+    assert hub.ensemble(twice, OBSERVED)["reference_date"].nunique() == 12
+
+
+@pytest.mark.parametrize("dropped", [[], ["horizon"]])
+def test_teams_that_take_turns_in_a_daily_hub_stay_apart(dropped):
+    def daily(table):
+        dates = table.select_dtypes("datetime").columns
+        return table.assign(**{n: WEEKS[0] + (table[n] - WEEKS[0]) / 7 for n in dates})
+
+    is_even = FORECASTS["reference_date"].isin(WEEKS[::2])
+    turns = FORECASTS[is_even == (FORECASTS["model_id"] < "d")].drop(columns=dropped)
+    expected = daily(hub.ensemble(turns, OBSERVED))
+    assert_same(hub.ensemble(daily(turns), daily(OBSERVED)), expected)
+
+
+def test_horizons_in_days_that_keep_a_weeks_teams_apart_are_named():
+    forecasts = filed_early(FORECASTS, "ab")
+    forecasts["horizon"] = forecasts.eval("target_end_date - reference_date") // DAY
+    with pytest.warns(UserWarning, match="not combined.*'a' on 2025-02-07"):
+        hub.ensemble(forecasts, OBSERVED)
+
+
+def test_a_few_tasks_keep_the_levels_that_all_their_members_gave():
+    is_nation = FORECASTS["location"] == "US"
+    top = FORECASTS[is_nation & (FORECASTS["output_type_id"] == 0.975)]
+    top = top.assign(output_type_id=0.99, value=400.0)
+    table, weights = hub.ensemble(
+        pd.concat([FORECASTS, top]), OBSERVED, return_weights=True
+    )
+    tops = table.query("output_type_id == 0.99")
+    assert tops["location"].tolist() == ["US"] * 12
+    assert_allclose(tops["value"], 400)
+    assert len(weights) == 36
+    assert_allclose(weights.groupby("reference_date")["weight"].sum(), 1)
+    alone = pd.concat([FORECASTS, top.query("model_id == 'a'")])
+    assert_same(hub.ensemble(alone, OBSERVED), EXPECTED)
+
+
+@pytest.mark.parametrize("baseline", ["a", None])
+def test_a_model_that_shares_no_task_has_no_relative_score(baseline):
+    apart = FORECASTS.query(
+        "model_id < 'd' and (model_id == 'c') == (location == 'US')"
+    )
+    with pytest.warns(UserWarning, match=r"NaN for \['c'\]"):
+        scores = hub.score(apart, OBSERVED, baseline)
+    assert_same(
+        scores[:2], hub.score(apart.query("model_id < 'c'"), OBSERVED, baseline)
+    )
+    assert np.isnan(scores["relative_wis"][2])
+
+
+def test_a_rival_in_common_gives_no_score_against_the_baseline():
+    rows = FORECASTS.query("model_id == 'b' or (model_id == 'a') == (location == 'US')")
+    with pytest.warns(UserWarning, match="share no scored forecast with the baseline"):
+        scores = hub.score(rows, OBSERVED, "a").dropna(subset="relative_wis")
+    assert set(scores["model_id"]) == {"a", "b"}
