@@ -33,14 +33,13 @@ from quantile_ensemble.hub._target_data import no_outcomes, read_outcomes
 
 _FLAGS = ("ensemble_of_hub_models", "baseline", "is_baseline", "baseline_model")
 # The European hubs' field, and its values for the hub's own models.
-_DESIGNATION, _HUBS_OWN = (
-    "team_model_designation",
-    ("ensemble", "baseline", "hub_other"),
-)
+_DESIGNATION = "team_model_designation"
+_HUBS_OWN = ("ensemble", "baseline", "hub_other")
 _LIKE_HUBS_OWN = re.compile(r"baseline$|-ensemble$|hub.*ensemble", re.IGNORECASE)
 # Outcomes may be reported so many rounds late.
 _LATE_ROUNDS = 2
 _OR_MEDIAN = "or ask for the members' median with --median."
+# Where a spreadsheet may begin a cell, whatever separator it expects.
 _FORMULA = re.compile(r"""(^|[;,\t\r\n])(?=[\s"]*[=+\-@])(?![+-]?\d+$)""")
 _MONTH = "|".join([*calendar.month_name[1:], *calendar.month_abbr[1:], "Sept"])
 _NUMBER_OR_DATE = re.compile(rf"(?=.*\d)([\d.,/:e+-]|{_MONTH})+", re.IGNORECASE)

@@ -198,10 +198,9 @@ class HubForecasts:
             is_kept = rounds <= self.last_date
         others = (key.codes for name, key in keys.items() if name != self.date_column)
         joint = np.unique(last_days, return_inverse=True)[1][dates.codes]
-        forecasts, first = combine([joint, models, *others])
-        latest = np.zeros(len(first), dtype=dates.codes.dtype)
-        np.maximum.at(latest, forecasts, dates.codes)
-        if (rows := is_kept & (dates.codes < latest[forecasts])).any():
+        forecasts = combine([joint, models, *others])[0]
+        latest = _largest(dates.codes, forecasts)
+        if (rows := is_kept & (dates.codes < latest)).any():
             warn_user(
                 "Some forecasts were filed again later in their week, and the earlier "
                 "ones are left out: "
@@ -281,7 +280,7 @@ class HubForecasts:
         models = self.models.codes[rows]
         dates = keys[self.date_column].values[codes[self.date_column]]
         fixed = {self.date_column, self.end_column, *self.target_columns, "location"}
-        optional = [n for n in keys if n not in {*fixed, *DATE_NAMES, *END_NAMES}]
+        optional = [name for name in keys if name not in {*fixed, *END_NAMES}]
         gappy = {name for name in optional if keys[name].values[0] == ""}
         self.notes: list[str] = []
         for name in optional:
@@ -292,15 +291,15 @@ class HubForecasts:
             ):
                 continue  # The models agree, or one of them forecasts several values.
             is_given = own > 0  # The blank is the first label.
-            if (
+            if name in DATE_NAMES:  # Beside the round, it is the day of filing.
+                codes[name] = _largest(own, codes[self.date_column])
+            elif (
                 name in gappy
                 and len(keys[name].values) > 2
                 and count_distinct(rest[is_given], own[is_given])
                 == count_distinct(rest[is_given])
             ):
-                filled = np.zeros(rest.max() + 1, dtype=own.dtype)
-                filled[rest[is_given]] = own[is_given]
-                codes[name] = filled[rest]
+                codes[name] = _largest(own, rest)
                 self.notes.append(name)
                 warn_user(
                     f"Only some models fill the column {name!r}: "
@@ -339,6 +338,13 @@ class HubForecasts:
         self.tasks, self.values = tasks[rows], self.values[rows]
         self.models = self.models._replace(codes=models[rows])
         self.levels = self.levels._replace(codes=self.levels.codes[rows])
+
+
+def _largest(codes: Rows, groups: Rows) -> Rows:
+    """Return for each row the largest code in its group."""
+    largest = np.zeros(groups.max() + 1, dtype=codes.dtype)
+    np.maximum.at(largest, groups, codes)
+    return largest[groups]
 
 
 def _rows_by_round(key: Key, spellings: np.ndarray, dates: Key) -> Rows:

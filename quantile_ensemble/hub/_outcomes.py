@@ -9,6 +9,7 @@ import numpy as np
 from quantile_ensemble._typing import FloatArray, Rows, Table
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.hub._columns import (
+    DATE_NAMES,
     END_NAMES,
     LongTable,
     as_times,
@@ -319,7 +320,7 @@ class Outcomes:
         latest = self.ends.max(initial=-np.inf)
         if not is_matched.any() and (table.task_ends <= latest).any():
             self.refuse_no_match()
-        timing = hub.date_column, hub.end_column, hub.roles.horizon
+        timing = hub.date_column, hub.end_column, hub.roles.horizon, *DATE_NAMES
         needed = hub.keys.keys() & (hub.roles.observable_unit or hub.keys)
         for name in sorted(needed - {*table.codes, *hub.notes, *timing}):
             own = hub.keys[name].codes

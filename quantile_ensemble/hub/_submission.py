@@ -103,10 +103,8 @@ class Submission:
                 parts.append(self._quantiles(rows, group))
                 required = [kind for kind in required if kind != "quantile"]
             if required and (len(rows) or self._is_compulsory(group)):
-                specs = (
-                    group["task_ids"].get(n, {}) for n in self.config.roles.targets
-                )
-                targets = some(value for spec in specs for value in listed(spec))
+                specs, names = group["task_ids"], self.config.roles.targets
+                targets = some(v for name in names for v in listed(specs.get(name, {})))
                 lacking.append(some(required) + f" for {targets}" * bool(targets))
         if not parts:
             raise ValueError("The members' forecasts do not cover the required tasks.")

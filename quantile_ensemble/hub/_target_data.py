@@ -50,9 +50,16 @@ def read_outcomes(
     if arguments:
         sources = [_parse(config, hub, each) for each in arguments]
         return _read_all(hub, sources, is_search=False)
+    # A file that is named after one of the hub's other targets is of no use.
+    unwanted = {
+        plain_name(v) for name in hub.target_columns for v in config.values(name)
+    }
+    for target in range(len(hub.target_tasks)):
+        unwanted -= set(map(plain_name, hub.target_cells(target).values()))
     for paths in _candidates(config.root / "target-data"):
         is_search = paths[0].stem not in _STANDARD_NAMES
-        table, used = _read_all(hub, [(None, path) for path in paths], is_search)
+        sources = [(None, path) for path in paths if _name_of(path) not in unwanted]
+        table, used = _read_all(hub, sources, is_search)
         if table["observation"].notna().any():
             return table, used
     return no_outcomes(hub), []
@@ -142,11 +149,14 @@ def _read_all(
     return pd.concat(tables, ignore_index=True), used
 
 
+def _name_of(path: Path) -> str:
+    return re.sub(r"^(latest|target|truth)_|_latest$", "", plain_name(path.stem))
+
+
 def _target_in_name(hub: HubForecasts, path: Path) -> int | None:
     """Return the target that a file such as latest-ILI_incidence.csv is named after."""
-    name = re.sub(r"^(latest|target|truth)_|_latest$", "", plain_name(path.stem))
     targets = range(len(hub.target_tasks)) if hub.target_columns else []
-    named = [t for t in targets if plain_name(hub.target_name(t)) == name]
+    named = [t for t in targets if plain_name(hub.target_name(t)) == _name_of(path)]
     return named[0] if len(named) == 1 else None
 
 

@@ -272,6 +272,12 @@ def test_teams_that_file_on_different_days_make_one_round(dropped):
     assert_same(hub.score(forecasts, OBSERVED, "a"), hub.score(whole, OBSERVED, "a"))
 
 
+def test_the_day_of_filing_beside_the_round_does_not_split_it():
+    days = filed_early(FORECASTS, "ab")["reference_date"]
+    table = hub.ensemble(FORECASTS.assign(forecast_date=days), OBSERVED)
+    assert_same(table, EXPECTED.assign(forecast_date=EXPECTED["reference_date"]))
+
+
 def test_a_forecast_that_is_filed_again_replaces_the_first():
     draft = filed_early(last(FORECASTS).query("model_id == 'a'"), "a").assign(value=0)
     with pytest.warns(UserWarning, match="filed again.*'a' on 2025-02-07"):

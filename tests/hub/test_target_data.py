@@ -141,6 +141,12 @@ def test_a_file_of_like_size_yields_to_the_one_named_after_the_target(root):
     assert_allclose(written(root)["value"], EXPECTED["value"])
 
 
+def test_the_file_of_a_target_that_nobody_forecasts_is_not_used(root, capsys):
+    EUROPEAN.to_csv(root / "target-data/latest-rsv_cases.csv")
+    assert main(job(root)) == 1
+    assert "No outcomes can be read" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize("write", ["to_csv", "to_parquet"])
 def test_markers_among_partitions_are_passed_over(root, capsys, write):
     folder = root / "target-data/time-series"
