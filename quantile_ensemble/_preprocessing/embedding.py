@@ -14,7 +14,30 @@ _MAX_PIECES = 400
 _MIN_SKEW, _LOG_MARGIN = 2.0, 0.003
 
 
-class Embedding:
+class Pieces:
+    """The stretches between each column's quantiles, for columns that have several."""
+
+    def __init__(self, features: FloatArray, n_bins: int) -> None:
+        n_bins = min(n_bins, max(_MAX_PIECES // features.shape[1], 1))
+        edges = np.quantile(
+            features, np.linspace(0, 1, n_bins + 1), axis=0, method="lower"
+        )
+        is_piece = np.diff(edges, axis=0) > 0
+        is_piece &= is_piece.sum(axis=0) > 1
+        self.columns = np.nonzero(is_piece)[1]
+        self.low, self.high = edges[:-1][is_piece], edges[1:][is_piece]
+
+    def ramps(self, features: FloatArray) -> FloatArray:
+        """Return how far each row is along each piece, from -½ to ½."""
+        ramps = features[..., self.columns]  # In place, as they are most of the memory.
+        ramps -= self.low
+        ramps /= self.high - self.low
+        np.clip(ramps, 0, 1, out=ramps)
+        ramps -= 0.5
+        return ramps
+
+
+class Embedding(Pieces):
     """The columns, their piecewise-linear encodings, and their useful contrasts.
 
     The pieces (Gorishniy et al., 2022) let a net make a tree's sharp steps. A contrast
@@ -25,35 +48,22 @@ class Embedding:
     def __init__(
         self, features: FloatArray, y: FloatArray, n_bins: int, whiten: bool
     ) -> None:
+        super().__init__(features, n_bins)
         self.mean = features.mean(axis=0)
         self.logs: LogColumns | None = LogColumns(features) if whiten else None
         self.contrasts = np.empty((features.shape[1], 0))
         if whiten and features.shape[1] <= _MAX_COLUMNS:
             self.contrasts = _predictive_minor_components(features - self.mean, y)
 
-        n_bins = min(n_bins, max(_MAX_PIECES // features.shape[1], 1))
-        edges = np.quantile(
-            features, np.linspace(0, 1, n_bins + 1), axis=0, method="lower"
-        )
-        is_piece = np.diff(edges, axis=0) > 0
-        is_piece &= is_piece.sum(axis=0) > 1
-        self.columns = np.nonzero(is_piece)[1]
-        self.low, self.high = edges[:-1][is_piece], edges[1:][is_piece]
-
     def transform(self, features: FloatArray) -> FloatArray:
         """Return the three views side by side."""
         centred = features - self.mean
-        pieces = features[:, self.columns]  # In place, as they are most of the memory.
-        pieces -= self.low
-        pieces /= self.high - self.low
-        np.clip(pieces, 0, 1, out=pieces)
-        pieces -= 0.5
         return np.hstack(
             [
                 centred,
                 centred[:, :0] if self.logs is None else self.logs.transform(features),
                 np.clip(centred @ self.contrasts, -10, 10),
-                pieces,
+                self.ramps(features),
             ]
         )
 

@@ -14,13 +14,12 @@ from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Split
-from quantile_ensemble.models._kernel import learn_kernel
+from quantile_ensemble.models._likelihood import learn_kernel
 from quantile_ensemble.models._location_scale import LocationScaleRegressor
 from quantile_ensemble.models._posterior import ExactPosterior, NeighbourPosterior
 
 _MAX_COLUMNS = 300
 _N_COMPONENTS = 100
-_BLOCK_ROWS = 500
 # With fewer rows for each length scale, every fold learns a kernel of its own.
 _ROWS_PER_SCALE = 20
 _MAX_RELEARNED_ROWS = 2000
@@ -31,8 +30,9 @@ _MAX_RELEARNED_ROWS = 2000
 class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     """A Gaussian process, with the spread and the shape of its held-out residuals.
 
-    The kernel is Matérn 3/2 plus linear, with a length scale for each encoded column.
-    More than 300 of those are replaced by their 100 principal components. A row's
+    The kernel is a sum: Matérn 3/2 and an exponential, each with a length scale for
+    each encoded column, a linear part, and a piecewise-linear curve in each column.
+    More than 300 columns are replaced by their 100 principal components. A row's
     weight divides its noise.
 
     Parameters
@@ -45,17 +45,18 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         On more rows, each forecast is conditioned on its 32 nearest neighbours alone,
         so that time and memory grow in step with the rows.
     max_kernel_rows : int or "auto", default="auto"
-        The kernel is learned on at most this many rows, in blocks of up to 500.
-        "auto" means 1,000, whatever the table's size.
+        The kernel is learned on at most this many rows, in batches of up to 350
+        neighbours. "auto" means 10,000.
     max_steps : int, default=25
-        The maximum number of steps of L-BFGS on the marginal likelihood.
+        The maximum number of steps on the marginal likelihood, of two batches each.
     %(unskew)s
     %(random_state)s
 
     Attributes
     ----------
     length_scales_ : ndarray of shape (n_encoded_features,)
-        In units of each column's spread. A long one marks a column of little use.
+        Those of the Matérn part, in units of each column's spread. A long one marks a
+        column of little use.
 
     Examples
     --------
@@ -123,14 +124,13 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         kernel_weight: FloatArray,
         rng: np.random.Generator,
     ) -> ExactPosterior | NeighbourPosterior:
-        n_rows = resolve_auto(self, max_kernel_rows=1000).max_kernel_rows
+        n_rows = resolve_auto(self, max_kernel_rows=10_000).max_kernel_rows
         # Not by weight, which here is the precision of a row, and not its share.
-        chosen = rng.permutation(
-            sample_rows(n_rows, np.flatnonzero(kernel_weight), seed=draw_seed(rng))[0]
+        chosen, _ = sample_rows(
+            n_rows, np.flatnonzero(kernel_weight), seed=draw_seed(rng)
         )
-        blocks = np.array_split(chosen, -(-len(chosen) // _BLOCK_ROWS))
         kernel = learn_kernel(
-            [(rows[b], y[b], kernel_weight[b]) for b in blocks], self.max_steps
+            rows[chosen], y[chosen], kernel_weight[chosen], self.max_steps, rng
         )
         kind = ExactPosterior if len(y) <= self.max_exact_rows else NeighbourPosterior
         return kind(kernel, rows, y, weight)

@@ -1,59 +1,113 @@
-"""The Gaussian process's kernel, and how its hyperparameters are learned."""
+"""The Gaussian process's kernel."""
 
 from dataclasses import dataclass
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import LinAlgError, cho_solve, cholesky
-from scipy.linalg.lapack import dpotri
-from scipy.optimize import OptimizeResult, minimize
+from scipy.linalg import LinAlgError, cholesky
 
-from quantile_ensemble._estimator import deadline
+from quantile_ensemble._preprocessing.embedding import Pieces
 from quantile_ensemble._typing import FloatArray
 
-# The spread of the log length scales around their mean, before any data.
-_LENGTH_PRIOR = 1.0
-_MIN_NOISE = 1e-8
+
+class Points(NamedTuple):
+    """Rows as each part of the kernel compares them."""
+
+    smooth: FloatArray
+    rough: FloatArray
+    linear: FloatArray
+
+    def take(self, rows: Any) -> "Points":
+        """Index the rows."""
+        return Points(*(each[rows] for each in self))
+
+
+class Detail(NamedTuple):
+    """What a smooth kernel misses: sharp local changes, and each column's own curve."""
+
+    length_scales: FloatArray
+    signal: float
+    pieces: Pieces
+    variances: FloatArray  # For each column, of the rise along one of its pieces.
 
 
 @dataclass(frozen=True, eq=False)
 class Kernel:
-    """signal · Matérn 3/2 + slope · x·x' + 1, with a length scale for each column."""
+    """signal · Matérn 3/2 + slope · x·x' + 1, with a length scale for each column.
+
+    The detail adds an exponential kernel, and one that is linear in the pieces.
+    """
 
     length_scales: FloatArray
     signal: float
     slope: float
     noise: float
-    jitter: float = 1e-7  # The default is that of kernels that earlier versions saved.
+    # The defaults are those of kernels that earlier versions saved.
+    jitter: float = 1e-7
+    detail: Detail | None = None
 
-    def __call__(self, a: FloatArray, b: FloatArray) -> FloatArray:
-        """Return the covariances of rows of shapes (..., n, d) and (..., m, d)."""
-        r = self.distances(a, b)
-        covariance = np.exp(-r)
+    def ramps(self, rows: FloatArray) -> FloatArray:
+        """Return the features of which the columns' curves are linear functions."""
+        if self.detail is None:
+            return rows[..., :0]
+        pieces = self.detail.pieces
+        return pieces.ramps(rows) * np.sqrt(self.detail.variances[pieces.columns])
+
+    def points(self, rows: FloatArray, *, with_curves: bool = True) -> Points:
+        """Prepare rows, or a stack of them, for the other methods."""
+        linear = [np.ones_like(rows[..., :1]), np.sqrt(self.slope) * rows]
+        if with_curves:
+            linear.append(self.ramps(rows))
+        return Points(
+            rows * (np.sqrt(3) / self.length_scales),
+            rows / self.detail.length_scales if self.detail else rows[..., :0],
+            np.concatenate(linear, axis=-1),
+        )
+
+    def __call__(self, a: Points, b: Points) -> FloatArray:
+        """Return the covariances of points of shapes (..., n, d) and (..., m, d)."""
+        r = distances(a.smooth, b.smooth)
+        covariance = decay(self.signal, r)
         r += 1  # In place, as these arrays are most of a prediction's time.
-        r *= self.signal
         covariance *= r
-        np.matmul(self.slope * a, b.swapaxes(-1, -2), out=r)
-        r += 1
-        covariance += r
+        covariance += np.matmul(a.linear, b.linear.swapaxes(-1, -2), out=r)
+        if self.detail is not None:
+            covariance += decay(self.detail.signal, distances(a.rough, b.rough))
         return covariance
 
-    def variances(self, rows: FloatArray) -> FloatArray:
-        """Return the prior variance of the noiseless function at each row."""
-        return self.signal + self.slope * (rows**2).sum(axis=-1) + 1
+    def variances(self, points: Points) -> FloatArray:
+        """Return the prior variance of the noiseless function at each point."""
+        signal = self.signal + (self.detail.signal if self.detail else 0)
+        return signal + (points.linear**2).sum(axis=-1)
 
-    def noisy(self, rows: FloatArray, weight: FloatArray) -> FloatArray:
-        """Return the covariance of the targets, whose noise falls with their weight."""
-        covariance, diagonal = self(rows, rows), np.arange(rows.shape[-2])
+    def metric(self) -> FloatArray:
+        """Return a factor on each column, under which near rows are the most alike."""
+        parts = [self, self.detail] if self.detail else [self]
+        return np.sqrt(sum(p.signal**0.5 / p.length_scales**2 for p in parts))
+
+    def add_noise(self, covariance: FloatArray, weight: FloatArray) -> FloatArray:
+        """Make it that of the targets, whose noise falls with their weight."""
+        diagonal = np.arange(covariance.shape[-1])
         covariance[..., diagonal, diagonal] += self.noise / weight + self.jitter
         return covariance
 
-    def distances(self, a: FloatArray, b: FloatArray) -> FloatArray:
-        """Return the distances between rows, in length scales and times √3."""
-        a, b = (rows * (np.sqrt(3) / self.length_scales) for rows in (a, b))
-        squares = (-2 * a) @ b.swapaxes(-1, -2)
-        squares += (a**2).sum(axis=-1)[..., :, None]
-        squares += (b**2).sum(axis=-1)[..., None, :]
-        return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
+
+def decay(signal: float, r: FloatArray) -> FloatArray:
+    """Return signal · exp(-r)."""
+    result = np.log(signal) - r
+    return np.exp(result, out=result)
+
+
+def distances(a: FloatArray, b: FloatArray) -> FloatArray:
+    """Return the Euclidean distances between the rows of two (stacks of) matrices."""
+    a_size, b_size = ((each**2).sum(axis=-1, keepdims=True) for each in (a, b))
+    a_size = a_size - 1e-13 * (
+        1 + a_size
+    )  # Or equal rows are a root of rounding apart.
+    left = np.concatenate([-2 * a, a_size, np.ones_like(a_size)], axis=-1)
+    right = np.concatenate([b, np.ones_like(b_size), b_size], axis=-1)
+    squares = left @ right.swapaxes(-1, -2)
+    return np.sqrt(np.maximum(squares, 0, out=squares), out=squares)
 
 
 def cholesky_factor(covariance: FloatArray) -> FloatArray:
@@ -64,64 +118,3 @@ def cholesky_factor(covariance: FloatArray) -> FloatArray:
             return cholesky(covariance, lower=True)
         except LinAlgError:
             covariance = covariance + (jitter := 100 * jitter) * np.eye(len(covariance))
-
-
-def learn_kernel(
-    blocks: list[tuple[FloatArray, FloatArray, FloatArray]], max_iter: int
-) -> Kernel:
-    """Maximize the marginal likelihood of independent blocks of (rows, y, weight)."""
-    n_columns = blocks[0][0].shape[1]
-    size = max(float(blocks[0][0].var(axis=0).sum()), 1.0)
-    start = np.log(np.r_[np.full(n_columns, 1.5 * np.sqrt(size)), 1, 0.1 / size, 0.1])
-
-    def kernel_at(logs: FloatArray) -> Kernel:
-        signal, slope, noise = np.exp(logs[-3:]).tolist()
-        return Kernel(np.exp(logs[:-3]), signal, slope, noise, _MIN_NOISE)
-
-    def objective(logs: FloatArray) -> tuple[float, FloatArray]:
-        parts = [negative_log_likelihood(kernel_at(logs), *block) for block in blocks]
-        departure = np.r_[logs[:-3] - logs[:-3].mean(), 0, 0, 0] / _LENGTH_PRIOR
-        loss = sum(value for value, _ in parts) + departure @ departure / 2
-        return loss, sum(slope for _, slope in parts) + departure / _LENGTH_PRIOR
-
-    lowest = np.r_[np.full(n_columns, -4), -9, -16, np.log(_MIN_NOISE)]
-    bounds = list(zip(lowest, np.r_[np.full(n_columns, 9), 9, 3, 2], strict=True))
-    options = {"maxiter": max_iter, "maxfun": 2 * max_iter, "ftol": 1e-4}
-    found = minimize(
-        objective,
-        start,
-        jac=True,
-        bounds=bounds,
-        options=options,
-        callback=_keep_to_deadline,
-    )
-    return kernel_at(found.x)
-
-
-def _keep_to_deadline(intermediate_result: OptimizeResult) -> None:
-    if deadline.must_stop():
-        raise StopIteration
-
-
-def negative_log_likelihood(
-    kernel: Kernel, rows: FloatArray, y: FloatArray, weight: FloatArray
-) -> tuple[float, FloatArray]:
-    """Return ½ yᵀK⁻¹y + ½ log |K|, and its gradient in the log hyperparameters."""
-    factor = cholesky_factor(kernel.noisy(rows, weight))
-    alpha = cho_solve((factor, True), y, check_finite=False)
-    loss = y @ alpha / 2 + np.log(factor.diagonal()).sum()
-    inverse = dpotri(factor, lower=True)[0]
-    # The gradient in any parameter is the sum of this times the kernel's derivative.
-    pull = (inverse + np.tril(inverse, -1).T - np.outer(alpha, alpha)) / 2
-    r = kernel.distances(rows, rows)
-    decayed = kernel.signal * np.exp(-r) * pull
-    scaled = rows * (np.sqrt(3) / kernel.length_scales)
-    lengths = 2 * (
-        decayed.sum(axis=1) @ scaled**2 - (scaled * (decayed @ scaled)).sum(0)
-    )
-    others = [
-        (decayed * (1 + r)).sum(),
-        kernel.slope * (rows * (pull @ rows)).sum(),
-        kernel.noise * (pull.diagonal() / weight).sum(),
-    ]
-    return float(loss), np.r_[lengths, others]

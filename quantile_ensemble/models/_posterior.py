@@ -8,8 +8,9 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dtrtri
 from scipy.spatial import KDTree
 
-from quantile_ensemble._typing import FloatArray, Rows, Split
-from quantile_ensemble.models._kernel import Kernel, cholesky_factor
+from quantile_ensemble._maths.sampling import sample_rows
+from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble.models._kernel import Kernel, Points, cholesky_factor
 
 Moments = tuple[FloatArray, FloatArray]
 _N_NEIGHBOURS = 32
@@ -18,6 +19,7 @@ _SEARCH_COLUMNS = 10
 _SEARCH_SLACK = 0.5
 _CHUNK_CELLS = 2**17
 _BLOCK = 128
+_TREND_ROWS = 20_000
 
 
 class Posterior:
@@ -36,9 +38,20 @@ class ExactPosterior(Posterior):
     """Conditions on all the rows (Rasmussen and Williams, 2006, chapters 2 and 5)."""
 
     @cached_property
+    def _points(self) -> Points:
+        return self.kernel.points(self.rows)
+
+    @cached_property
     def _whitener(self) -> FloatArray:
         """L⁻¹, where LLᵀ is the covariance of the targets."""
-        factor = cholesky_factor(self.kernel.noisy(self.rows, self.weight))
+        points, size = self._points, len(self.y)
+        covariance = np.zeros((size, size))
+        # The lower triangle is enough, and blocks stay in the processor's cache.
+        for end in range(_BLOCK, size + _BLOCK, _BLOCK):
+            block = slice(end - _BLOCK, end)
+            before = points.take(slice(end))
+            covariance[block, :end] = self.kernel(points.take(block), before)
+        factor = cholesky_factor(self.kernel.add_noise(covariance, self.weight))
         return dtrtri(factor, lower=True, overwrite_c=True)[0]
 
     @cached_property
@@ -47,10 +60,11 @@ class ExactPosterior(Posterior):
 
     def predict(self, new: FloatArray) -> Moments:
         """Return the mean and the variance of the targets of new rows."""
-        mean, variance = np.empty(len(new)), self.kernel.variances(new)
+        points = self.kernel.points(new)
+        mean, variance = np.empty(len(new)), self.kernel.variances(points)
         for start in range(0, len(new), _BLOCK):
             block = slice(start, start + _BLOCK)
-            cross = self.kernel(self.rows, new[block])
+            cross = self.kernel(self._points, points.take(block))
             mean[block] = self._alpha @ cross
             # Blocks skip the zeros. SciPy's triangular product would hold the GIL.
             for end in range(_BLOCK, len(cross) + _BLOCK, _BLOCK):
@@ -71,18 +85,29 @@ class ExactPosterior(Posterior):
 
 
 class NeighbourPosterior(Posterior):
-    """Conditions on each row's nearest neighbours (Vecchia, 1988), around a plane."""
+    """Conditions on each row's nearest neighbours (Vecchia, 1988), around a trend.
+
+    A few neighbours could not tell a slope and a curve in every column, so those are
+    fitted on many rows, and taken off the targets.
+    """
+
+    curves = np.zeros(0)  # Those that earlier versions saved have only the plane.
 
     def __init__(
         self, kernel: Kernel, rows: FloatArray, y: FloatArray, weight: FloatArray
     ) -> None:
-        # A few neighbours could not tell a slope in every column.
-        gram = (rows.T * weight) @ rows + np.eye(rows.shape[1])
-        self.plane = np.linalg.solve(gram, (rows.T * weight) @ y)
-        super().__init__(kernel, rows, y - rows @ self.plane, weight)
-        scaled = rows / kernel.length_scales
-        axes = np.linalg.eigh(np.atleast_2d(np.cov(scaled.T)))[1][:, -_SEARCH_COLUMNS:]
-        self.projection = axes / kernel.length_scales[:, None]
+        super().__init__(kernel, rows, y, weight)
+        few, _ = sample_rows(_TREND_ROWS, len(y))
+        design = kernel.points(rows[few]).linear[:, 1:]
+        gram = (design.T * weight[few]) @ design + np.eye(design.shape[1])
+        # Their prior is standard, and the neighbours could not undo slopes beyond it.
+        slopes = np.linalg.solve(gram, (design.T * weight[few]) @ y[few]).clip(-2, 2)
+        plane, self.curves = np.split(slopes, [rows.shape[1]])
+        self.plane = np.sqrt(kernel.slope) * plane
+        self.y = y - self._trend(rows)
+        metric = kernel.metric()
+        axes = np.linalg.eigh(np.atleast_2d(np.cov((rows[few] * metric).T)))[1]
+        self.projection = axes[:, -_SEARCH_COLUMNS:] * metric[:, None]
 
     @cached_property
     def _tree(self) -> KDTree:
@@ -90,30 +115,32 @@ class NeighbourPosterior(Posterior):
 
     def predict(self, new: FloatArray) -> Moments:
         """Return the mean and the variance of the targets of new rows."""
-        return self._condition(new, self._neighbours(self._tree, new))
+        kernel, ranks = self.kernel, np.arange(min(_N_NEIGHBOURS, len(self.y))) + 1
+        neighbours = self._tree.query(new @ self.projection, ranks, _SEARCH_SLACK)[1]
+        mean, variance = self._trend(new), np.empty(len(new))
+        step = _CHUNK_CELLS // (_N_NEIGHBOURS * max(_N_NEIGHBOURS, new.shape[1])) + 1
+        for start in range(0, len(new), step):
+            block, near = slice(start, start + step), neighbours[start : start + step]
+            rows = np.hstack([new[block, None], self.rows[near]])
+            points = kernel.points(rows, with_curves=False)
+            joint = kernel(points, points)
+            among = kernel.add_noise(joint[:, 1:, 1:], self.weight[near])
+            weights = np.linalg.solve(among, joint[:, 1:, :1])[..., 0]
+            mean[block] += (weights * self.y[near]).sum(axis=1)
+            variance[block] = joint[:, 0, 0] - (weights * joint[:, 1:, 0]).sum(axis=1)
+        return mean, np.maximum(variance, 0) + kernel.noise
 
     def held_out(self, folds: list[Split]) -> Moments:
         """Predict each fold's rows from the others."""
         mean, variance = np.empty((2, len(self.y)))
+        y = self.y + self._trend(self.rows)
         for train, test in folds:
-            tree, new = KDTree(self.rows[train] @ self.projection), self.rows[test]
-            mean[test], variance[test] = self._condition(
-                new, train[self._neighbours(tree, new)]
-            )
+            seen = self.rows[train], y[train], self.weight[train]
+            others = NeighbourPosterior(self.kernel, *seen)
+            mean[test], variance[test] = others.predict(self.rows[test])
         return mean, variance
 
-    def _neighbours(self, tree: KDTree, new: FloatArray) -> Rows:
-        ranks = np.arange(min(_N_NEIGHBOURS, tree.n)) + 1
-        return tree.query(new @ self.projection, ranks, eps=_SEARCH_SLACK)[1]
-
-    def _condition(self, new: FloatArray, neighbours: Rows) -> Moments:
-        mean, variance = new @ self.plane, self.kernel.variances(new)
-        step = _CHUNK_CELLS // (_N_NEIGHBOURS * max(_N_NEIGHBOURS, new.shape[1])) + 1
-        for start in range(0, len(new), step):
-            block, near = slice(start, start + step), neighbours[start : start + step]
-            rows = self.rows[near]
-            cross = self.kernel(rows, new[block, None])
-            weights = np.linalg.solve(self.kernel.noisy(rows, self.weight[near]), cross)
-            mean[block] += (weights[..., 0] * self.y[near]).sum(axis=1)
-            variance[block] -= (weights * cross).sum(axis=(1, 2))
-        return mean, np.maximum(variance, 0) + self.kernel.noise
+    def _trend(self, rows: FloatArray) -> FloatArray:
+        parts = np.array_split(rows, len(rows) // _TREND_ROWS + 1)
+        curves = [self.kernel.ramps(part) @ self.curves for part in parts]
+        return rows @ self.plane + np.concatenate(curves)

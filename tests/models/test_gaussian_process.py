@@ -1,26 +1,47 @@
 """The process against scikit-learn's exact one, and against brute force."""
 
+from itertools import pairwise
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
 from sklearn.gaussian_process import GaussianProcessRegressor
-from sklearn.gaussian_process.kernels import ConstantKernel, DotProduct, Matern
+from sklearn.gaussian_process.kernels import (
+    ConstantKernel,
+    DotProduct,
+    Matern,
+    PairwiseKernel,
+)
 from sklearn.model_selection import KFold
 
 import quantile_ensemble as qe
+from quantile_ensemble._preprocessing.embedding import Pieces
 from quantile_ensemble.models._kernel import (
-    Kernel,
     cholesky_factor,
-    negative_log_likelihood,
 )
+from quantile_ensemble.models._likelihood import Logs, negative_log_likelihood
 from quantile_ensemble.models._posterior import ExactPosterior, NeighbourPosterior
 from tests.helpers import LEVELS, is_finite_and_ordered, linear_data
 
 (X, y), (NEW, _) = linear_data(80), linear_data(150, seed=1)
 WEIGHT = np.linspace(0.5, 1.5, 80)
-KERNEL = Kernel(np.array([0.7, 2.0, 5.0]), signal=1.3, slope=0.4, noise=0.2)
+PIECES = Pieces(X, 4)
+LOGS = Logs(
+    np.log([[0.7, 2.0, 5.0], [3.0, 1.0, 4.0], [0.3, 0.1, 0.02]]),
+    np.log([1.3, 0.1, 0.5, 0.4, 0.2]),
+)
+KERNEL = LOGS.kernel(PIECES)
+
+
+def curves(a, b, **_):
+    """The additive part of two rows, piece by piece."""
+    total = 0
+    for j, variance in enumerate(KERNEL.detail.variances):
+        for ends in pairwise(np.quantile(X[:, j], np.arange(5) / 4, method="lower")):
+            total += variance * np.interp([a[j], b[j]], ends, [-0.5, 0.5]).prod()
+    return total
 
 
 def reference(rows=slice(None)):
@@ -28,6 +49,9 @@ def reference(rows=slice(None)):
         ConstantKernel(KERNEL.signal) * Matern(KERNEL.length_scales, nu=1.5)
         + ConstantKernel(KERNEL.slope) * DotProduct(0)
         + ConstantKernel(1)
+        + ConstantKernel(KERNEL.detail.signal)
+        * Matern(KERNEL.detail.length_scales, nu=0.5)
+        + PairwiseKernel(metric=curves)
     )
     noise = KERNEL.noise / WEIGHT[rows]
     model = GaussianProcessRegressor(kernel, alpha=noise, optimizer=None)
@@ -53,16 +77,18 @@ def test_held_out_moments_equal_refits():
 
 def test_the_likelihood_and_its_gradient():
     def at(logs):
-        kernel = Kernel(np.exp(logs[:3]), *np.exp(logs[3:]))
+        kernel = Logs(logs[:9].reshape(3, 3), logs[9:]).kernel(PIECES)
         return negative_log_likelihood(kernel, X, y, WEIGHT)
 
-    logs = np.log([*KERNEL.length_scales, KERNEL.signal, KERNEL.slope, KERNEL.noise])
+    logs = np.append(*LOGS)
     constant = len(y) / 2 * np.log(2 * np.pi)
     assert_allclose(
         -at(logs)[0] - constant, reference().log_marginal_likelihood(), 1e-6
     )
     assert_allclose(
-        at(logs)[1], approx_fprime(logs, lambda v: at(v)[0], 1e-6), atol=1e-3
+        np.append(*at(logs)[1]),
+        approx_fprime(logs, lambda v: at(v)[0], 1e-6),
+        atol=1e-3,
     )
 
 
@@ -113,3 +139,13 @@ def test_copies_with_fresh_identifiers_do_not_hide_the_noise():
     with pytest.warns(UserWarning, match="copies"):
         model.fit(twice, np.tile(y, 2))
     assert model.score(new, truth) > once - 0.01
+
+
+def test_a_curve_in_each_of_many_columns_is_found():
+    # Among ten columns, no row has a neighbour that a local kernel could learn from.
+    rng = np.random.default_rng(0)
+    rows = rng.uniform(-1, 1, (900, 10))
+    truth = np.abs(rows).sum(axis=1)
+    model = qe.GaussianProcessQuantileRegressor(random_state=0)
+    model.fit(rows[:400], truth[:400] + 0.05 * rng.normal(size=400))
+    assert np.abs(model.predict(rows[400:]) - truth[400:]).mean() < 0.1 * truth.std()
