@@ -15,7 +15,7 @@ QUICK_TESTS = tests/aggregators tests/conformal tests/hub tests/tables \
 	tests/estimator/test_contract.py tests/models/test_gaussian_process.py \
 	tests/nn/test_callbacks.py tests/stacking/test_self_check.py tests/test_distribution.py
 
-.PHONY: demo test lint pytest test-oldest doc benchmark-env
+.PHONY: demo test lint pytest test-gpu test-oldest doc benchmark-env
 
 demo: $(VENV)/extra-plot
 	$(BIN)/python demo.py
@@ -32,6 +32,10 @@ lint: $(VENV)/extra-test
 # In the order of the files, the run ends with short doctests and no worker is left idle.
 pytest: $(VENV)/extra-test
 	$(TEST_ENV) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+
+# It needs a CUDA card, and a build of torch for it.
+test-gpu: $(VENV)/extra-benchmark
+	$(BIN)/python -m benchmarks.gpu
 
 # Each dependency at the oldest version that setup.cfg allows.
 test-oldest:

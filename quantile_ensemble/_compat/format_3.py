@@ -2,7 +2,7 @@
 
 from types import SimpleNamespace
 
-from quantile_ensemble._compat.aliases import add_module
+from quantile_ensemble._compat.aliases import State, add_module
 from quantile_ensemble._estimator.formats import UPGRADES
 from quantile_ensemble._interop.member import Member
 from quantile_ensemble._interop.parts import learns_nothing
@@ -28,9 +28,16 @@ def install() -> None:
 
 
 def _upgrade(estimator: Estimator) -> None:
+    state = vars(estimator)
+    if "_correction_" in state:
+        _upgrade_stack(state)
+    if "excess_loss_" in state:  # A distilled net.
+        state["_net_"] = state.pop("module_").saved()
+        state["_epochs_"] = list(state.pop("history_"))
+
+
+def _upgrade_stack(state: State) -> None:
     """Give a stack its members and its steps of calibration."""
-    if "_correction_" not in (state := estimator.__dict__):
-        return
     correction, outlook = state.pop("_correction_"), state.pop("_outlook_", None)
     state["_members_"] = [
         Detrended(name, model, [outlook.trend])

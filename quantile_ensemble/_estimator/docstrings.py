@@ -177,15 +177,17 @@ _SHARED = {
             on copies of them, and saves checkpoints in a new folder. An epoch is the
             steps between two validations. See :doc:`/training`.
         device : str or torch.device
-            Where to train. "auto" takes CUDA if there is one. The fitted model lives
-            on the CPU.""",
+            Where to train. "auto" takes CUDA for a large net, if there is a card that
+            works. The fitted model lives on the CPU.""",
     "trained": """
         module_ : torch.nn.Module
             The trained copies, on the CPU.
         history_ : skorch.history.History
             The losses, the learning rate and what callbacks recorded, by epoch.
         validation_losses_ : list of float
-            The validation loss before training and after each epoch.""",
+            The validation loss before training and after each epoch.
+        device_ : str
+            Where it trained, such as "cpu" or "cuda:0".""",
     "non_crossing": """
         crossing_penalty : float
             The weight λ of the mean crossing penalty against the mean pinball loss.

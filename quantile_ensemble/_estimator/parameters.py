@@ -56,6 +56,10 @@ _REGRESSOR = Rule(
     "an instance of a regressor",
     lambda v: hasattr(v, "fit") and not isinstance(v, type),
 )
+_DEVICE = Rule(  # Without importing torch.
+    "a str or a torch.device",
+    lambda v: isinstance(v, str) or type(v).__module__ == "torch",
+)
 _FUNCTION = Rule("a function of X", callable)
 _COLUMNS = Rule(
     "a column's name or position, or a list of them",
@@ -66,6 +70,7 @@ _COLUMNS = Rule(
 )
 
 Function: TypeAlias = Annotated[Any, _FUNCTION]
+Device: TypeAlias = Annotated[Any, _DEVICE]
 Columns: TypeAlias = Annotated[Any, _COLUMNS]
 Count: TypeAlias = Annotated[int, _COUNT]
 TwoOrMore: TypeAlias = Annotated[int, _TWO_OR_MORE]

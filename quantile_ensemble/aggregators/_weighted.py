@@ -36,11 +36,9 @@ from quantile_ensemble.models._net_parameters import (
     LayerParameters,
     NonCrossingParameters,
     TrainingParameters,
-    check_training,
     make_isotonic,
-    make_loss,
-    make_mlp,
 )
+from quantile_ensemble.nn._building import check_training, make_loss, make_mlp
 from quantile_ensemble.nn._layers import select_copies
 from quantile_ensemble.nn._net import Forecaster
 from quantile_ensemble.nn._runtime import evaluate
@@ -178,7 +176,9 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
             data.y,
             forecast,
         )
-        self.module_, self.history_, self.validation_losses_ = trainer.fit(task, rng)
+        self.module_, self.history_, self.validation_losses_, self.device_ = (
+            trainer.fit(task, rng)
+        )
         return self._forecast_held_out(forecast, data, splits)
 
     def _forecast_held_out(

@@ -1,8 +1,8 @@
 """The estimator: it fits a teacher, learns from it, and keeps only the net."""
 
 from dataclasses import KW_ONLY, dataclass, replace
-from functools import partial
-from typing import Any
+from functools import cached_property, partial
+from typing import TYPE_CHECKING, Any, cast
 
 import numpy as np
 
@@ -35,16 +35,23 @@ from quantile_ensemble.distillation._constraints import (
     monotone_shape,
 )
 from quantile_ensemble.distillation._lessons import PROBABILITIES, Exam, Lessons
-from quantile_ensemble.distillation._saving import DiscardedEstimator, without_fit
+from quantile_ensemble.distillation._saving import (
+    DiscardedEstimator,
+    open_teacher,
+    seal_teacher,
+)
 from quantile_ensemble.forecasting._time_columns import has_time
 from quantile_ensemble.models._net_parameters import (
     LayerParameters,
     TrainingParameters,
-    check_training,
-    make_mlp,
 )
-from quantile_ensemble.nn._student import ExpectedPinballLoss, StudentNetwork
-from quantile_ensemble.nn._trainer import Task, Trainer
+from quantile_ensemble.nn._saved import SavedNet
+
+if TYPE_CHECKING:  # A fitted model loads and predicts without torch.
+    from skorch.history import History
+
+    from quantile_ensemble.nn._student import StudentNetwork
+    from quantile_ensemble.nn._trainer import Trainer
 
 _LOWER = np.r_[0.001, 0.005, 0.01, 0.02, 0.04, 0.07, np.arange(2, 10) / 20]
 # The net has an output for each of these levels. The others are interpolated.
@@ -127,7 +134,23 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
     n_layers: Count = 3
     learning_rate: Positive = 0.02
 
+    @cached_property
+    def module_(self) -> "StudentNetwork":
+        """The trained copies, on the CPU."""
+        from quantile_ensemble.nn._student import StudentNetwork
+
+        return StudentNetwork.around(self._net_)
+
+    @cached_property
+    def history_(self) -> "History":
+        """The losses, the learning rate and what callbacks recorded, by epoch."""
+        from skorch.history import History
+
+        return History(self._epochs_)
+
     def _check_parameters(self) -> None:
+        from quantile_ensemble.nn._building import check_training
+
         if isinstance(self.estimator, DiscardedEstimator):
             self.estimator.fit()
         super()._check_parameters()
@@ -146,6 +169,8 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
         return Traits(prefers_threads=False, is_monotone=is_monotone)
 
     def _fit(self, data: Data, request: FitRequest, rng: np.random.Generator) -> None:
+        from quantile_ensemble.nn._trainer import Trainer
+
         signs = column_signs(self.monotonic_cst, self.schema_)
         teacher = self._fit_teacher(data, request, rng)
         trainer = Trainer(self, _automatic_settings(len(data)))
@@ -178,11 +203,15 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
 
     def _train(
         self,
-        trainer: Trainer,
+        trainer: "Trainer",
         lessons: Lessons,
         marginal: FloatArray,
         rng: np.random.Generator,
     ) -> None:
+        from quantile_ensemble.nn._building import make_mlp
+        from quantile_ensemble.nn._student import ExpectedPinballLoss, StudentNetwork
+        from quantile_ensemble.nn._trainer import Task
+
         inputs, seed = self._inputs_.transform(lessons.features), draw_seed(rng)
         n_copies = trainer.settings.n_copies
 
@@ -197,12 +226,13 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
         task = Task(
             build, inputs, data, [lessons.split] * n_copies, lessons.y, forecast
         )
-        self.module_, self.history_, self.validation_losses_ = trainer.fit(task, rng)
+        module, history, self.validation_losses_, self.device_ = trainer.fit(task, rng)
+        self._net_, self._epochs_ = cast(StudentNetwork, module).saved(), list(history)
 
     def _forecast_rows(
         self, features: FloatArray, module: Any, rows: Rows
     ) -> FloatArray:
-        return self._run(module, features[rows], self.quantiles_)
+        return self._run(module.saved(), features[rows], self.quantiles_)
 
     def _learn_shape(
         self,
@@ -256,15 +286,26 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
             )
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
-        return self._run(self.module_, self._encoder_.transform(X), levels)
+        return self._run(self._net_, self._encoder_.transform(X), levels)
 
-    def _run(self, module: Any, features: FloatArray, levels: FloatArray) -> FloatArray:
+    def _run(
+        self, net: SavedNet, features: FloatArray, levels: FloatArray
+    ) -> FloatArray:
         # Sorting, a rising map and interpolation all keep the outputs monotone in X.
-        q = module.predict(**self._inputs_.transform(features))
+        q = net.predict(**self._inputs_.transform(features))
         return interpolate(self._target_.invert(np.sort(q)), _ANCHORS, levels)
 
     def __getstate__(self) -> dict[str, Any]:
         state = super().__getstate__()
-        if "module_" in state and self.estimator is not None:
-            state["estimator"] = without_fit(self.estimator)
+        for name in ("module_", "history_"):
+            state.pop(name, None)
+        if "_net_" in state and self.estimator is not None:
+            state["estimator"], state["_teacher"] = seal_teacher(self.estimator)
         return state
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        state["estimator"] = open_teacher(
+            state["estimator"], state.pop("_teacher", b"")
+        )
+        super().__setstate__(state)

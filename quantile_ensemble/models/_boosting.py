@@ -39,6 +39,8 @@ from quantile_ensemble.models._spread import Spread, StartingShapes
 _N_ANCHORS = 9
 _ROWS_BEYOND = 10
 _PATIENCE = 15
+# Of all the columns together. Each leaf stores them, and each split scans them.
+_MAX_BINS = 2**17
 # Under a deadline: the mean's share of the time, and the fewest trees that it gets.
 _MEAN_SHARE, _MIN_TREES = 0.8, 10
 
@@ -72,8 +74,8 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         The minimum sum of the Hessian in a leaf.
     subsample : float, default=1.0
         The share of rows that each tree sees.
-    colsample_bytree : float, default=1.0
-        The share of columns that each tree sees.
+    colsample_bytree : float or "auto", default=1.0
+        The share of columns that each tree sees. "auto" means up to 500 of them.
     reg_alpha : float, default=0.0
         The L1 penalty on leaf values.
     reg_lambda : float, default=0.0
@@ -96,7 +98,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     min_child_samples: Count | Auto = "auto"
     min_child_weight: NonNegative = 1e-3
     subsample: UnitAboveZero = 1.0
-    colsample_bytree: UnitAboveZero = 1.0
+    colsample_bytree: UnitAboveZero | Auto = 1.0
     reg_alpha: NonNegative = 0.0
     reg_lambda: NonNegative = 0.0
     n_jobs: Jobs = None
@@ -122,7 +124,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         request: FitRequest,
         rng: np.random.Generator,
     ) -> StandardForecasts | None:
-        settings = self._settings(len(data), draw_seed(rng))
+        settings = self._settings(*data.X.shape, draw_seed(rng))
         self._mean_boosters_: list[lgb.Booster] = []
         if self.strategy == "per_level":
             self._fit_per_level(data, settings)
@@ -213,7 +215,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         self._offsets_ = empirical_quantiles(y, self._anchors_, weight)
         settings = settings | {
             "num_leaves": 8,
-            "max_bin": 63,
+            "max_bin": min(settings["max_bin"], 63),
             "learning_rate": min(1.5 * self.learning_rate, 1),
             "num_iterations": min(settings["num_iterations"], 20),
         }
@@ -274,24 +276,26 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         # On few rows, threads spend more time waiting for each other than they save.
         return effective_n_jobs(self.n_jobs or 1) if n_rows >= 20_000 else 1
 
-    def _settings(self, n_rows: int, seed: int) -> dict[str, Any]:
+    def _settings(self, n_rows: int, n_columns: int, seed: int) -> dict[str, Any]:
         n_trees = 400 if n_rows < 5000 else 200
         chosen = resolve_auto(
             self,
             n_estimators=100 if self.strategy == "per_level" else n_trees,
             num_leaves=int(np.clip(np.sqrt(n_rows) / 3, 12, 63)),
             min_child_samples=int(np.clip(n_rows // 300, 3, 20)),
+            colsample_bytree=min(500 / n_columns, 1),
         )
         return {
             "num_iterations": chosen.n_estimators,
             "num_leaves": chosen.num_leaves,
             "min_data_in_leaf": chosen.min_child_samples,
             "min_data_in_bin": 1,
+            "max_bin": int(np.clip(_MAX_BINS // n_columns, 15, 255)),
             "learning_rate": self.learning_rate,
             "min_sum_hessian_in_leaf": self.min_child_weight,
             "bagging_fraction": self.subsample,
             "bagging_freq": 1,
-            "feature_fraction": self.colsample_bytree,
+            "feature_fraction": chosen.colsample_bytree,
             "lambda_l1": self.reg_alpha,
             "lambda_l2": self.reg_lambda,
             "feature_pre_filter": False,

@@ -1,14 +1,13 @@
 """The hyperparameters that estimators built on torch share, in independent groups."""
 
 from dataclasses import dataclass
-from typing import Any, Literal, Self
-
-import torch
+from typing import Any, Literal, Self, cast
 
 from quantile_ensemble import isotonic
 from quantile_ensemble._estimator.parameters import (
     Auto,
     Count,
+    Device,
     NonNegative,
     OpenUnit,
     Positive,
@@ -17,11 +16,7 @@ from quantile_ensemble._estimator.parameters import (
     Verbosity,
 )
 from quantile_ensemble._estimator.request import FitRequest
-from quantile_ensemble._maths.levels import empirical_quantiles
 from quantile_ensemble._typing import FloatArray, Table
-from quantile_ensemble.nn._callbacks import check_callbacks
-from quantile_ensemble.nn._layers import MLP, Noise
-from quantile_ensemble.nn._losses import NonCrossingLoss
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -35,9 +30,55 @@ class TrainingParameters:
     validation_fraction: OpenUnit | Auto | None = "auto"
     n_copies: Count | Auto = "auto"
     callbacks: list | tuple | None = None
-    device: str | torch.device = "auto"
+    device: Device = "auto"
     verbose: Verbosity = 0
     random_state: Seed = None
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the parameters, and with ``deep`` those of the callbacks.
+
+        Parameters
+        ----------
+        deep : bool, default=True
+            Whether to include nested parameters.
+
+        Returns
+        -------
+        dict
+            Values by name.
+        """
+        params = cast(Any, super()).get_params(deep)
+        for name, callback in _by_name(self.callbacks if deep else None).items():
+            if hasattr(callback, "get_params") and not isinstance(callback, type):
+                own = callback.get_params()
+                params |= {f"callbacks__{name}__{k}": v for k, v in own.items()}
+        return params
+
+    def set_params(self, **params: Any) -> Self:
+        """Set parameters, and a callback's as ``callbacks__name__param``.
+
+        Parameters
+        ----------
+        **params
+            Values by name. A callback that has no name goes by that of its class.
+
+        Returns
+        -------
+        self
+            The estimator.
+        """
+        nested = {k: params.pop(k) for k in list(params) if k.startswith("callbacks__")}
+        cast(Any, super()).set_params(**params)
+        for key, value in nested.items():
+            if key not in (known := self.get_params()):
+                names = [k for k in known if k.startswith("callbacks__")]
+                raise ValueError(
+                    f"{key!r} is no parameter of the callbacks, which have {names}. To "
+                    "add or replace a callback, set callbacks to a new list."
+                )
+            _, name, parameter = key.split("__", 2)
+            setattr(_by_name(self.callbacks)[name], parameter, value)
+        return self
 
 
 @dataclass(eq=False, repr=False, kw_only=True)
@@ -97,42 +138,19 @@ class NonCrossingParameters:
         return self
 
 
-def check_training(parameters: TrainingParameters) -> None:
-    """Refuse a device or callbacks that could not work anywhere."""
-    device = parameters.device
-    try:  # Whether it is there can only be known where the model trains.
-        torch.device("cpu" if device == "auto" else device)
-    except RuntimeError as error:
-        raise ValueError(f"device={device!r} is unknown. {error}") from None
-    is_validated = parameters.validation_fraction is not None
-    check_callbacks(parameters.callbacks, is_validated=is_validated)
-
-
-def make_mlp(layers: LayerParameters, n_copies: int, n_inputs: int, seed: int) -> MLP:
-    """Return the untrained hidden layers."""
-    return MLP(
-        n_copies,
-        n_inputs,
-        layers.n_layers,
-        layers.width,
-        layers.dropout,
-        layers.activation,
-        Noise(seed),
-    )
-
-
-def make_loss(
-    settings: Any, levels: FloatArray, residuals: FloatArray, weight: FloatArray
-) -> NonCrossingLoss:
-    """Return the pinball loss with the crossing penalty, under a trainer's settings."""
-    spread = empirical_quantiles(residuals, levels, weight)
-    return NonCrossingLoss(
-        levels,
-        settings.crossing_penalty,
-        settings.margin,
-        spread if settings.adaptive_margin else None,
-        settings.isotonic if settings.end_to_end else None,
-    )
+def _by_name(callbacks: Any) -> dict[str, Any]:
+    """Name callbacks as skorch does, which numbers those that share a class."""
+    pairs = [
+        item if isinstance(item, tuple | list) else (type(item).__name__, item)
+        for item in (callbacks if isinstance(callbacks, list | tuple) else [])
+    ]
+    names = [str(pair[0]) for pair in pairs if pair]
+    return {
+        f"{name}_{names[: i + 1].count(name)}" if names.count(name) > 1 else name: pair[
+            -1
+        ]
+        for i, (name, pair) in enumerate(zip(names, filter(None, pairs), strict=True))
+    }
 
 
 def make_isotonic(operator: str, q: FloatArray, levels: FloatArray) -> FloatArray:

@@ -38,11 +38,9 @@ from quantile_ensemble.models._net_parameters import (
     LayerParameters,
     NonCrossingParameters,
     TrainingParameters,
-    check_training,
     make_isotonic,
-    make_loss,
-    make_mlp,
 )
+from quantile_ensemble.nn._building import check_training, make_loss, make_mlp
 from quantile_ensemble.nn._layers import MLP, select_copies
 from quantile_ensemble.nn._losses import GaussianLoss, SampledPinballLoss
 from quantile_ensemble.nn._networks import (
@@ -148,7 +146,9 @@ class NetRegressor(TrainingParameters, LayerParameters, StandardizedRegressor):
             targets.original[rows],
             partial(self._forecast_rows, x),
         )
-        self.module_, self.history_, self.validation_losses_ = trainer.fit(task, rng)
+        self.module_, self.history_, self.validation_losses_, self.device_ = (
+            trainer.fit(task, rng)
+        )
         parts = [test for _, test in splits[: len(request.folds or splits)]]
         return self._forecast_held_out(x, rows, parts)
 

@@ -196,6 +196,15 @@ def has_callback(callbacks: Any, kind: type) -> bool:
     return any(isinstance(callback, kind) for callback in instances(callbacks))
 
 
+def watch_batches(callbacks: Any) -> bool:
+    """Tell whether any callback may look at a batch's loss as soon as it is known."""
+    return any(
+        getattr(type(callback), hook) is not getattr(Callback, hook)
+        for callback in instances(callbacks)
+        for hook in ("on_batch_begin", "on_batch_end", "on_grad_computed")
+    )
+
+
 def check_callbacks(callbacks: Any, *, is_validated: bool) -> None:
     """Refuse callbacks that could not work, or that would mix up two fits."""
     for callback in instances(callbacks):

@@ -44,13 +44,15 @@ class Noise:
     def uniform(self, *shape: int, device: torch.device | str = "cpu") -> Tensor:
         """Draw from [0, 1)."""
         device = torch.device(device)
-        source = device if device.type == "cuda" else torch.device("cpu")
-        if source not in self.generators:
-            self.generators[source] = torch.Generator(source).manual_seed(self.seed)
-        generator = self.generators[source]
+        if device not in self.generators:
+            try:
+                generator = torch.Generator(device)
+            except RuntimeError:  # The device has none of its own.
+                generator = torch.Generator()
+            self.generators[device] = generator.manual_seed(self.seed)
         return torch.rand(
-            shape, generator=generator, device=source, dtype=torch.float32
-        ).to(device)
+            shape, generator=self.generators[device], device=device, dtype=torch.float32
+        )
 
     def __reduce__(self) -> tuple[type, tuple[int]]:
         # A generator is tied to its device, and a fitted model draws nothing.

@@ -10,7 +10,8 @@ rows' targets in the user's units, which is what a scoring callback should compa
 """
 
 from collections.abc import Callable, Iterable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
+from itertools import zip_longest
 from typing import Any, Self, TypeAlias
 
 import numpy as np
@@ -20,15 +21,18 @@ from skorch.callbacks import EarlyStopping, EpochTimer, PassthroughScoring
 from skorch.dataset import Dataset
 from torch import Tensor, nn
 
+from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import interpolate
 from quantile_ensemble._typing import FloatArray, Rows
-from quantile_ensemble.nn._layers import for_prediction, select_copies
+from quantile_ensemble.nn._layers import HOME, for_prediction, select_copies
 
 # Gives a module's quantiles of some of the fit's rows, in the user's units.
 Forecaster: TypeAlias = Callable[[nn.Module, Rows], FloatArray]
 VALIDATION_BATCH_SIZE = 512
 Positions: TypeAlias = np.ndarray
 Batch: TypeAlias = tuple[Positions, FloatArray]
+# On the device: the rows of a batch, and which of them count, unless all do.
+Index: TypeAlias = tuple[Tensor, Tensor | None]
 # Records, so that nobody can take them for features. Padding does not count.
 POSITION = np.dtype(
     [("copy", np.int64), ("row", np.int64), ("counts", bool)], align=True
@@ -49,18 +53,28 @@ class Examples:
         self.n_copies, self.device = n_copies, device
         self.inputs = {name: self._place(array) for name, array in inputs.items()}
         self.y, self.weight = self._place(y), self._place(weight)
+        self.uploaded: dict[int, Index] = {}
+
+    @contextmanager
+    def holding(self, batches: Sequence[Batch]) -> Iterator[None]:
+        """Keep the positions of some batches on the device, after a single upload."""
+        parts = [positions for positions, _ in batches]
+        self.uploaded = dict(zip(map(id, parts), self._upload(parts), strict=True))
+        try:
+            yield
+        finally:
+            self.uploaded = {}
 
     def inputs_at(self, positions: Positions) -> dict[str, Tensor]:
         """Return the inputs of a batch, each of shape (copies, rows, ...)."""
-        gathered = self._gather(positions, *self.inputs.values())
-        return dict(zip(self.inputs, gathered, strict=True))
+        rows, _ = self._index(positions)
+        return {name: self._gather(t, rows) for name, t in self.inputs.items()}
 
     def targets_at(self, positions: Positions) -> tuple[Tensor, Tensor]:
         """Return the target and the weight of a batch, of shape (copies, rows)."""
-        y, weight = self._gather(positions, self.y, self.weight)
-        if not positions["counts"].all():
-            weight = weight * self._place(positions["counts"]).view(weight.shape)
-        return y, weight
+        rows, counts = self._index(positions)
+        y, weight = self._gather(self.y, rows), self._gather(self.weight, rows)
+        return y, weight if counts is None else weight * counts.view(weight.shape)
 
     def _place(self, array: np.ndarray) -> Tensor:
         # Every device has float32.
@@ -68,10 +82,19 @@ class Examples:
             self.device
         )
 
-    def _gather(self, positions: Positions, *tensors: Tensor) -> list[Tensor]:
-        index = torch.from_numpy(positions["row"].copy()).to(self.device)
-        shape = self.n_copies, len(positions) // self.n_copies
-        return [t.index_select(0, index).view(*shape, *t.shape[1:]) for t in tensors]
+    def _index(self, positions: Positions) -> Index:
+        return self.uploaded.get(id(positions)) or self._upload([positions])[0]
+
+    def _upload(self, parts: list[Positions]) -> list[Index]:
+        rows, counts = (np.hstack([p[k] for p in parts]) for k in ("row", "counts"))
+        sizes = list(map(len, parts))
+        indices = torch.from_numpy(rows).to(self.device).split(sizes)
+        masks = () if counts.all() else self._place(counts).split(sizes)
+        return list(zip_longest(indices, masks))
+
+    def _gather(self, tensor: Tensor, rows: Tensor) -> Tensor:
+        shape = self.n_copies, len(rows) // self.n_copies, *tensor.shape[1:]
+        return tensor.index_select(0, rows).view(shape)
 
 
 class RowsOfCopies(Dataset):
@@ -140,7 +163,9 @@ class _OutOfSteps(Exception):
 class QuantileNet(NeuralNet):
     """Trains all the copies of a module as one, and forecasts for scoring callbacks.
 
-    It takes ``max_steps`` steps, which a callback may lower on the way.
+    It takes ``max_steps`` steps, which a callback may lower on the way. With
+    ``defers_losses``, the history gets the batches' losses after an epoch's last
+    batch, so that no step waits for the device.
     """
 
     def __init__(
@@ -152,11 +177,13 @@ class QuantileNet(NeuralNet):
         forecaster: Forecaster,
         levels: FloatArray,
         max_steps: int,
+        defers_losses: bool,
         **options: Any,
     ) -> None:
         super().__init__(module, criterion, **options)
         self.examples, self.forecaster, self.levels = examples, forecaster, levels
         self.max_steps, self.n_steps = max_steps, 0
+        self.defers_losses = defers_losses
 
     @property
     def quantiles_(self) -> FloatArray:
@@ -178,10 +205,34 @@ class QuantileNet(NeuralNet):
         super().on_epoch_begin(net, **kwargs)
 
     def run_single_epoch(
-        self, iterator: Any, training: bool, *arguments: Any, **options: Any
+        self,
+        iterator: Iterable[Batch] | None,
+        training: bool,
+        prefix: str,
+        step_fn: Callable[..., dict[str, Any]],
     ) -> None:
-        batches = self._counted(iterator) if training else iterator
-        super().run_single_epoch(batches, training, *arguments, **options)
+        if iterator is None:
+            return
+        batches, losses = list(iterator), []
+        unread = torch.full((), torch.nan, **HOME)
+
+        def step_without_waiting(batch: Batch) -> dict[str, Any]:
+            step = step_fn(batch)
+            losses.append(step["loss"].detach())
+            return step | {"loss": unread}
+
+        with self.examples.holding(batches):
+            super().run_single_epoch(
+                self._counted(batches) if training else batches,
+                training,
+                prefix,
+                step_without_waiting if self.defers_losses else step_fn,
+            )
+        if losses:
+            records = self.history[-1]["batches"][-len(losses) :]
+            values = torch.stack(losses).cpu().tolist()
+            for record, loss in zip(records, values, strict=True):
+                record[f"{prefix}_loss"] = loss
 
     def _counted(self, batches: Iterable[Batch]) -> Iterator[Batch]:
         for batch in batches:
@@ -231,8 +282,10 @@ class QuantileNet(NeuralNet):
     def mean_loss(self, dataset: RowsOfCopies) -> float:
         """Return the loss on some rows, as a validation would find it now."""
         batches = ordered_batches(dataset, VALIDATION_BATCH_SIZE)
-        losses = [self.validation_step(batch)["loss"].item() for batch in batches]
-        return float(np.average(losses, weights=[len(X) for X, _ in batches]))
+        with self.examples.holding(batches):
+            losses = [self.validation_step(batch)["loss"] for batch in batches]
+        sizes = [len(X) for X, _ in batches]
+        return float(np.average(torch.stack(losses).cpu().tolist(), weights=sizes))
 
     def predict_quantiles(self, X: Positions, quantiles: Any = None) -> FloatArray:
         """Forecast each line of positions by its own copy, in the user's units."""
@@ -253,3 +306,7 @@ class QuantileNet(NeuralNet):
     def predict(self, X: Positions) -> FloatArray:
         """Return the median, or the only level."""
         return self.predict_quantiles(X, 0.5 if len(self.levels) > 1 else None)[:, 0]
+
+    def score(self, X: Positions, y: FloatArray) -> float:
+        """Return the estimators' own score, which ``EpochScoring(None)`` asks for."""
+        return Forecasts(y, self.predict_quantiles(X), self.levels, None).d2()

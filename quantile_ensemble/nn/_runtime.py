@@ -59,12 +59,16 @@ def evaluate(
     return np.concatenate(parts)
 
 
+class DeviceError(ValueError):
+    """A device that this machine or this build of torch lacks."""
+
+
 def find_device(device: str | torch.device) -> torch.device:
     """Return a device, once it is known to work on this machine."""
     try:
         return torch.empty(0, dtype=torch.float32, device=device).device
     except (AssertionError, ImportError, RuntimeError) as error:
-        raise ValueError(
+        raise DeviceError(
             f"device={device!r} is not available: use 'auto' or 'cpu'. {error}"
         ) from None
 

@@ -1,24 +1,23 @@
 """The net that learns from a teacher's distributions, and its loss."""
 
-from collections.abc import Callable
 from itertools import pairwise
-from typing import Any
+from typing import Self
 
 import numpy as np
 import torch
-from scipy.special import expit
 from torch import Tensor, nn
 
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble.nn._layers import HOME, MLP, Linear, Module, Noise
 from quantile_ensemble.nn._networks import QuantileNetwork
+from quantile_ensemble.nn._saved import N_INCREASING_LAYERS, SavedNet, positive
 
 
 class IncreasingLinear(Linear):
     """An affine map that never falls as an input rises."""
 
     def forward(self, x: Tensor) -> Tensor:
-        weight = _positive(self.weight)
+        weight = positive(self.weight)
         return torch.baddbmm(self.bias, x.expand(len(weight), -1, -1), weight)
 
 
@@ -53,7 +52,11 @@ class StudentNetwork(QuantileNetwork):
     def __init__(self, mlp: MLP, marginal: FloatArray, n_rising: int) -> None:
         super().__init__(mlp, marginal)
         if n_rising:
-            sizes = [n_rising, *[2 * -(-mlp.width // 4)] * 2, len(marginal)]
+            sizes = [
+                n_rising,
+                *[2 * -(-mlp.width // 4)] * N_INCREASING_LAYERS,
+                len(marginal),
+            ]
             self.increasing = IncreasingNetwork(
                 mlp.n_copies, mlp.width, sizes, mlp.noise
             )
@@ -63,44 +66,26 @@ class StudentNetwork(QuantileNetwork):
         q = self.head(hidden)
         return q if rising is None else q + self.increasing(rising, hidden)
 
-    def predict(self, x: FloatArray, rising: FloatArray | None = None) -> FloatArray:
-        """Average a fitted net's copies in NumPy, as torch is slow for a single row."""
-        activation = _ACTIVATIONS[type(self.mlp.activation)]
-        for layer in self.mlp.layers:
-            x = activation(_affine(layer, x))
-        q = _affine(self.head, x)
-        if rising is not None:
-            *layers, last = self.increasing.layers
-            for layer, shift in zip(layers, self.increasing.shifts, strict=True):
-                convex, concave = np.split(
-                    _affine(layer, rising) + _affine(shift, x), 2, -1
-                )
-                rising = np.concatenate([_elu(convex), -_elu(-concave)], -1)
-            q += _affine(last, rising)
-        return q.sum(axis=0) / len(q)
+    @classmethod
+    def around(cls, saved: SavedNet) -> Self:
+        """Return the fitted module whose weights are these very arrays."""
+        arrays = saved.arrays
+        n_copies, n_inputs, width = arrays["mlp.layers.0.weight"].shape
+        mlp = MLP(
+            n_copies, n_inputs, saved.n_layers, width, 0, saved.activation, Noise(0)
+        )
+        rising = arrays.get("increasing.layers.0.weight")
+        n_rising = 0 if rising is None else rising.shape[1]
+        module = cls(mlp, arrays["head.bias"][0, 0], n_rising)
+        for name, parameter in module.named_parameters():
+            parameter.data = torch.from_numpy(np.require(arrays[name], None, "W"))
+        return module.eval().requires_grad_(False)
 
-
-def _affine(layer: Any, x: FloatArray) -> FloatArray:
-    weight = layer.weight.numpy()
-    if isinstance(layer, IncreasingLinear):
-        weight = _positive(weight)
-    return x @ weight + layer.bias.numpy()
-
-
-def _positive(weight: Any) -> Any:
-    # Weights of one sign do not cancel, so they must be smaller than usual.
-    return abs(weight) / weight.shape[1] ** 0.5
-
-
-def _elu(x: FloatArray) -> FloatArray:
-    return np.maximum(x, 0) + np.expm1(np.minimum(x, 0))
-
-
-_ACTIVATIONS: dict[type, Callable[[FloatArray], FloatArray]] = {
-    nn.ELU: _elu,
-    nn.ReLU: lambda x: np.maximum(x, 0),
-    nn.SiLU: lambda x: x * expit(x),
-}
+    def saved(self) -> SavedNet:
+        """Return a fitted module's weights, as NumPy's views of them."""
+        arrays = {name: each.numpy() for name, each in self.named_parameters()}
+        activation = type(self.mlp.activation).__name__.lower()
+        return SavedNet(arrays, len(self.mlp.layers), activation)
 
 
 class ExpectedPinballLoss(nn.Module):

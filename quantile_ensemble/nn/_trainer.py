@@ -17,6 +17,7 @@ from quantile_ensemble._maths.sampling import some_of
 from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import Estimator, FloatArray, Split
+from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.nn import _callbacks
 from quantile_ensemble.nn._callbacks import (
     checkpoint_folder,
@@ -35,13 +36,16 @@ from quantile_ensemble.nn._net import (
     ordered_batches,
 )
 from quantile_ensemble.nn._optimizer import AdamW
-from quantile_ensemble.nn._runtime import find_device, isolated
+from quantile_ensemble.nn._runtime import DeviceError, find_device, isolated
 
 _MIN_EPOCHS = 20
 _MAX_STEPS_PER_EPOCH = 100
 _MIN_PATIENCE = 60
 # Without validation rows, this many training rows tell whether training diverged.
 _MAX_PROBE_ROWS = 1000
+# Weights times rows in a batch. Below this, a CPU's step takes a few milliseconds,
+# which a GPU would spend on launching its hundreds of small operations.
+_MIN_GPU_PRODUCTS = 5e7
 
 
 class Task(NamedTuple):
@@ -62,6 +66,7 @@ class Trained(NamedTuple):
     module: nn.Module
     history: History
     validation_losses: list[float]
+    device: str
 
 
 class Trainer:
@@ -73,7 +78,6 @@ class Trainer:
         max_steps = resolve_auto(estimator, **automatic).max_steps
         self.settings = resolve_auto(
             estimator,
-            device=lambda: "cuda" if torch.cuda.is_available() else "cpu",
             patience=max(max_steps // 3, _MIN_PATIENCE),
             **automatic,
         )
@@ -87,25 +91,51 @@ class Trainer:
     def fit(self, task: Task, rng: np.random.Generator) -> Trained:
         """Build the module, and train it on the device."""
         with isolated(gradients=True):
-            module, criterion = task.build()
-            n_inputs = len(next(iter(task.inputs.values())))
-            unlabeled = np.arange(len(task.data), n_inputs)
-            targets = np.r_[task.targets, np.full(len(unlabeled), np.nan)]
-            train = RowsOfCopies(
-                [np.r_[rows, unlabeled] for rows, _ in task.splits],
-                targets,
-                self.steps_per_epoch * self.settings.batch_size,
-            )
-            held_out = [rows for _, rows in task.splits]
-            valid = RowsOfCopies(held_out, targets) if len(held_out[0]) else None
-            net = self._make_net(module, criterion, task, train, valid, rng)
-            net.fit(train)
-            losses = []
-            if valid is not None:
-                losses = [net.untrained_loss_, *net.history[:, "valid_loss"]]
-            if folder := checkpoint_folder(net.callbacks):
-                net.history.record("checkpoint_dir", folder)
-            return Trained(for_prediction(module), net.history, losses)
+            state, parts = rng.bit_generator.state, task.build()
+            if self.settings.device != "auto":
+                return self._train(*parts, task, self.settings.device, rng)
+            n_weights = sum(each.numel() for each in parts[0].parameters())
+            is_large = n_weights * self.settings.batch_size >= _MIN_GPU_PRODUCTS
+            if is_large and torch.cuda.is_available():
+                # torch also reports a card that is full, or that it has no kernels for.
+                try:
+                    return self._train(*parts, task, "cuda", rng)
+                except (DeviceError, RuntimeError) as error:
+                    warn_user(
+                        "The GPU failed, so the net trains on the CPU. Pass "
+                        f"device='cpu' to go there at once. {error}"
+                    )
+                rng.bit_generator.state = state
+                parts = task.build()
+            return self._train(*parts, task, "cpu", rng)
+
+    def _train(
+        self,
+        module: nn.Module,
+        criterion: nn.Module,
+        task: Task,
+        device: str | torch.device,
+        rng: np.random.Generator,
+    ) -> Trained:
+        device = find_device(device)
+        n_inputs = len(next(iter(task.inputs.values())))
+        unlabeled = np.arange(len(task.data), n_inputs)
+        targets = np.r_[task.targets, np.full(len(unlabeled), np.nan)]
+        train = RowsOfCopies(
+            [np.r_[rows, unlabeled] for rows, _ in task.splits],
+            targets,
+            self.steps_per_epoch * self.settings.batch_size,
+        )
+        held_out = [rows for _, rows in task.splits]
+        valid = RowsOfCopies(held_out, targets) if len(held_out[0]) else None
+        net = self._make_net(module, criterion, task, train, valid, device, rng)
+        net.fit(train)
+        losses = []
+        if valid is not None:
+            losses = [net.untrained_loss_, *net.history[:, "valid_loss"]]
+        if folder := checkpoint_folder(net.callbacks):
+            net.history.record("checkpoint_dir", folder)
+        return Trained(for_prediction(module), net.history, losses, str(device))
 
     def draw_splits(
         self, data: Data, request: FitRequest, rng: np.random.Generator
@@ -125,10 +155,11 @@ class Trainer:
         task: Task,
         train: RowsOfCopies,
         valid: RowsOfCopies | None,
+        device: torch.device,
         rng: np.random.Generator,
     ) -> QuantileNet:
         settings, data = self.settings, task.data
-        device, n_inputs = find_device(settings.device), len(train.targets)
+        n_inputs = len(train.targets)
         y, weight = (
             np.pad(a, (0, n_inputs - len(data))) for a in (data.y, data.weight)
         )
@@ -141,6 +172,7 @@ class Trainer:
             forecaster=task.forecaster,
             levels=self.levels,
             max_steps=settings.max_steps,
+            defers_losses=not _callbacks.watch_batches(settings.callbacks),
             optimizer=AdamW,
             optimizer__param_groups=[("*weight", decay)],
             lr=settings.learning_rate,

@@ -21,17 +21,15 @@ def preset_members(
     gaussian = _gaussian_process.GaussianProcessQuantileRegressor
     # Fully grown up to 20,000 rows, for the detail that the others smooth over.
     trees = _forests.ExtraTreesQuantileRegressor(
-        min_samples_split=1e-4, min_samples_leaf=1e-5
+        min_samples_split=1e-4, min_samples_leaf=1e-5, max_features=300
     )
+    booster = _boosting.LGBMQuantileRegressor(colsample_bytree="auto")
     relative = _relative_members(preset) if has_time else []
     if preset == "fast":
         return [
             ("dqr", _nets.DeepQuantileRegressor(learning_rate=0.025, max_steps=550)),
             ("extra_trees", trees.set_params(n_estimators=30)),
-            (
-                "lightgbm",
-                _boosting.LGBMQuantileRegressor(n_estimators=200, learning_rate=0.15),
-            ),
+            ("lightgbm", booster.set_params(n_estimators=200, learning_rate=0.15)),
             *relative,
         ]
     long: dict[str, Any] = {"n_layers": 3, "learning_rate": 0.025, "weight_decay": 0.1}
@@ -42,7 +40,7 @@ def preset_members(
         "dqr": _nets.DeepQuantileRegressor(width=80, **long),
         "random_forest": forest,
         "extra_trees": trees,
-        "lightgbm": _boosting.LGBMQuantileRegressor(),
+        "lightgbm": booster,
         "gp": gaussian(),
         "lasso": LassoQuantileRegressor(unskew=False),
     }
@@ -60,7 +58,12 @@ def preset_members(
             "gp": gaussian(max_kernel_rows=3000, max_steps=40),
             "plain_gp": gaussian(unskew=False),
         }
-    elif has_time:
+    elif not has_time:
+        # These three add the least to the others, so they are brief.
+        members["cgn"].set_params(max_steps=150)
+        members["dqr"].set_params(n_layers=2, width=48, max_steps=200)
+        forest.set_params(n_estimators=8)
+    else:
         # Each forward fold is a fit of its own, and these three added the least.
         del members["sqr"], members["random_forest"], members["gp"]
     return [*members.items(), *relative]

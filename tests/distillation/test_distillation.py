@@ -90,7 +90,7 @@ def test_the_net_predicts_in_numpy_what_it_learned_in_torch(activation):
     model.set_params(monotonic_cst=[1, 0, -1], validation_fraction=None).fit(X, y)
     inputs = model._inputs_.transform(X)
     assert_allclose(
-        model.module_.predict(**inputs), evaluate(model.module_, inputs, 1), atol=1e-12
+        model._net_.predict(**inputs), evaluate(model.module_, inputs, 1), atol=1e-12
     )
 
 

@@ -244,3 +244,37 @@ def test_ctrl_c_stops_a_fit_even_inside_early_stopping(model):
 def test_callbacks_that_cannot_work_are_refused(params, message):
     with pytest.raises(ValueError, match=message):
         qe.DeepQuantileRegressor(**params).fit(X, y)
+
+
+def test_the_history_has_each_batchs_loss_whether_or_not_a_callback_waits_for_it():
+    class Watcher(callbacks.Callback):
+        def on_batch_end(self, net, training, loss, **kwargs):
+            name = "train_loss" if training else "valid_loss"
+            assert net.history[-1, "batches", -1, name] == loss.item()
+
+    plain, watched = (dqr(*given).fit(X, y).history_ for given in ([], [Watcher()]))
+    assert plain[:, "batches"] == watched[:, "batches"]
+
+
+def test_scoring_by_default_is_the_estimators_score():
+    scorers = {"own": None, "d2": make_quantile_scorer(qe.metrics.d2_pinball_score)}
+    given = [callbacks.EpochScoring(s, False, name=name) for name, s in scorers.items()]
+    history = dqr(*given).fit(X, y).history_
+    assert_allclose(history[:, "own"], history[:, "d2"])
+
+
+def test_a_callbacks_parameters_are_the_estimators():
+    net = dqr(("rate", callbacks.LRScheduler("StepLR", step_size=1, gamma=0.5)))
+    net.callbacks += [callbacks.EarlyStopping(), *2 * [callbacks.EpochTimer()]]
+    stack = qe.StackingQuantileRegressor([("net", net)], qe.AverageAggregator())
+    grid = {
+        "net__callbacks__rate__gamma": [0.25],
+        "net__callbacks__EarlyStopping__patience": [50],
+    }
+    best = GridSearchCV(stack.set_params(quantiles=LEVELS), grid, cv=2).fit(X, y)
+    history = best.best_estimator_.estimators_[0].history_
+    assert len(history) == 20
+    assert_allclose(history[1, "event_lr"] / history[0, "event_lr"], 0.25)
+    assert net.get_params()["callbacks__rate__gamma"] == 0.5
+    with pytest.raises(ValueError, match="callbacks__rate__gamma"):
+        net.set_params(callbacks__rat__gamma=1)

@@ -7,12 +7,15 @@ from pathlib import Path
 import pytest
 import torch
 import torchgen
-from numpy.testing import assert_allclose
+from numpy.testing import assert_allclose, assert_array_equal
 from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves
 
 import quantile_ensemble as qe
+from quantile_ensemble.nn import _trainer
+from quantile_ensemble.nn._net import QuantileNet
 from quantile_ensemble.nn._networks import _portable_ndtri
+from quantile_ensemble.nn._runtime import find_device
 from tests.helpers import LEVELS, NormalModel, fresh, linear_data
 
 aten = torch.ops.aten
@@ -117,3 +120,81 @@ def test_a_device_is_looked_for_only_where_the_model_trains():
     stack._check_parameters()  # A Dask client may lack the GPU that its workers have.
     with pytest.raises(ValueError, match=r"'net'.*not available"):
         stack.fit(*linear_data())
+
+
+class Transfers(StrictDevices):
+    """Counts the uploads to the device, and the waits for it."""
+
+    n_uploads = n_waits = 0
+
+    def __torch_dispatch__(self, operation, types, args=(), kwargs=None):
+        if operation in (aten._to_copy.default, aten._local_scalar_dense.default):
+            target = str((kwargs or {}).get("device"))
+            is_read = operation is aten._local_scalar_dense.default
+            self.n_uploads += not args[0].is_meta and target == "meta"
+            self.n_waits += args[0].is_meta and (is_read or target == "cpu")
+        return super().__torch_dispatch__(operation, types, args, kwargs)
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        qe.SimultaneousQuantileRegressor(dropout=0.1),
+        qe.DeepQuantileRegressor(n_copies=3),
+        qe.DeepQuantileAggregator(),
+    ],
+)
+def test_more_steps_in_an_epoch_need_no_more_transfers(model):
+    counts = []
+    for max_steps in (20, 60):
+        with Transfers() as seen:
+            net = fresh(model, device="meta", max_steps=max_steps, quantiles=LEVELS)
+            assert len(net.set_params(patience=99).fit(*linear_data()).history_) == 20
+        counts.append((seen.n_uploads, seen.n_waits))
+    assert counts[0] == counts[1]
+    assert min(counts[0]) >= 20
+
+
+LARGE = qe.DeepQuantileRegressor(
+    width=700, batch_size=128, max_steps=2, n_copies=1, random_state=0
+)
+
+
+def test_a_small_net_does_not_try_the_card(monkeypatch):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
+    assert fresh(LARGE, width=64).fit(*linear_data()).device_ == "cpu"
+
+
+def test_a_large_net_takes_a_card_that_works(monkeypatch):
+    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
+    devices = {"cuda": torch.device("meta")}
+    monkeypatch.setattr(_trainer, "find_device", devices.get)
+    with StrictDevices():
+        assert fresh(LARGE).fit(*linear_data()).device_ == "meta"
+
+
+@pytest.mark.parametrize("failure", ["missing", "full"])
+def test_a_failing_card_leaves_a_large_net_to_the_cpu(monkeypatch, failure):
+    X, y = linear_data()
+    expected = fresh(LARGE, device="cpu").fit(X, y).predict_quantiles(X)
+    monkeypatch.setattr("torch.cuda.is_available", lambda: True)
+    if failure == "full":  # In the middle of the training, which the CPU stands in for.
+        errors, train = [torch.cuda.OutOfMemoryError("full")], QuantileNet.on_epoch_end
+
+        def fail_once(*arguments, **options):
+            if errors:
+                raise errors.pop()
+            train(*arguments, **options)
+
+        monkeypatch.setattr(_trainer, "find_device", lambda _: torch.device("cpu"))
+        monkeypatch.setattr(QuantileNet, "on_epoch_end", fail_once)
+    else:
+        monkeypatch.setattr(
+            _trainer,
+            "find_device",
+            lambda name: find_device(name.replace("cuda", "cuda:99")),
+        )
+    with pytest.warns(UserWarning, match="GPU failed.*(full|not available)"):
+        net = fresh(LARGE).fit(X, y)
+    assert net.device_ == "cpu"
+    assert_array_equal(net.predict_quantiles(X), expected)
