@@ -5,6 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows, Split
 
 
@@ -35,6 +36,22 @@ class Features:
         """Return all the rows, for a model that trains on some of them."""
         return self.whole if self.encode_for is None else self.encode_for(train)
 
+    def screened(
+        self, data: Data, folds: list[Split], n_columns: int
+    ) -> tuple["Features", list[Rows]]:
+        """Give each fold the columns that its own training rows point to."""
+        chosen = {
+            train.tobytes(): _most_related(
+                self.for_split(train)[train], data.take(train), n_columns
+            )
+            for train, _ in folds
+        }
+        columns = [chosen[train.tobytes()] for train, _ in folds]
+        return Features(
+            self.whole[:, columns[0]],
+            lambda train: self.for_split(train)[:, chosen[train.tobytes()]],
+        ), columns
+
     def joined(self, splits: list[Split]) -> tuple[np.ndarray, Rows, list[Split]]:
         """Return one table for all splits, each line's row, and the splits in it."""
         rows = np.arange(n_rows := len(self.whole))
@@ -45,3 +62,14 @@ class Features:
             part[:] = self.encode_for(train)
         moved = [(a + k * n_rows, b + k * n_rows) for k, (a, b) in enumerate(splits)]
         return table.reshape(-1, table.shape[2]), np.tile(rows, len(splits)), moved
+
+
+def _most_related(table: FloatArray, data: Data, n_columns: int) -> Rows:
+    """Rank columns by how their value, or their size, correlates with the target."""
+    target = data.weight * (data.y - np.average(data.y, weights=data.weight))
+    centred = table - table.mean(axis=0)
+    scores = [
+        np.abs(target @ each) / (each.std(axis=0) + 1e-9)
+        for each in (centred, np.abs(centred))
+    ]
+    return np.sort(np.argsort(-np.maximum(*scores))[:n_columns])

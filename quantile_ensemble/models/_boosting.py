@@ -32,15 +32,15 @@ from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._preprocessing.target import Targets
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
-from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.models._base import StandardForecasts, StandardizedRegressor
 from quantile_ensemble.models._spread import Spread, StartingShapes
 
 _N_ANCHORS = 9
 _ROWS_BEYOND = 10
 _PATIENCE = 15
-# Of all the columns together. Each leaf stores them, and each split scans them.
-_MAX_BINS = 2**17
+# Of more columns than this and than rows, a booster gets only the most promising.
+_MAX_COLUMNS, _N_SCREENED = 1000, 200
 # Under a deadline: the mean's share of the time, and the fewest trees that it gets.
 _MEAN_SHARE, _MIN_TREES = 0.8, 10
 
@@ -59,7 +59,9 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     strategy : {"residual", "per_level"}, default="residual"
         "residual" boosts the mean in five folds, then small quantile models of the
         scaled held-out residuals at up to nine levels, and interpolates. Both stages
-        stop early. "per_level" boosts the pinball loss at every level, as in the paper.
+        stop early. Of over 1,000 columns that outnumber the rows, each fold keeps the
+        200 most related to the target. "per_level" boosts the pinball loss at every
+        level, as in the paper.
     %(unskew)s
     n_estimators : int or "auto", default="auto"
         The maximum number of trees in a booster. "auto" is 100 for "per_level", else
@@ -74,8 +76,8 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         The minimum sum of the Hessian in a leaf.
     subsample : float, default=1.0
         The share of rows that each tree sees.
-    colsample_bytree : float or "auto", default=1.0
-        The share of columns that each tree sees. "auto" means up to 500 of them.
+    colsample_bytree : float, default=1.0
+        The share of columns that each tree sees.
     reg_alpha : float, default=0.0
         The L1 penalty on leaf values.
     reg_lambda : float, default=0.0
@@ -98,7 +100,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     min_child_samples: Count | Auto = "auto"
     min_child_weight: NonNegative = 1e-3
     subsample: UnitAboveZero = 1.0
-    colsample_bytree: UnitAboveZero | Auto = 1.0
+    colsample_bytree: UnitAboveZero = 1.0
     reg_alpha: NonNegative = 0.0
     reg_lambda: NonNegative = 0.0
     n_jobs: Jobs = None
@@ -106,6 +108,8 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     # None of these is under "per_level", or in a model that an earlier version saved.
     _spans_gaps_, _limits_ = False, (-np.inf, np.inf)
     _starts_ = cast(StartingShapes | None, None)
+    # Those that each booster of the mean sees, if not all.
+    _columns_ = cast(list[Rows] | None, None)
 
     def _make_encoder(self) -> TableEncoder:
         return TableEncoder(for_trees=True)
@@ -124,7 +128,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         request: FitRequest,
         rng: np.random.Generator,
     ) -> StandardForecasts | None:
-        settings = self._settings(*data.X.shape, draw_seed(rng))
+        settings = self._settings(len(data), draw_seed(rng))
         self._mean_boosters_: list[lgb.Booster] = []
         if self.strategy == "per_level":
             self._fit_per_level(data, settings)
@@ -137,7 +141,9 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             mean = self._fit_mean(clipped, features, folds, settings, request.is_draft)
         self._spread_: Spread | None = Spread()
         spread = self._spread_.fit_predict(clipped, mean, 1.0, folds)
-        residuals = replace(data, X=np.c_[data.X, mean], y=(data.y - mean) / spread)
+        residuals = replace(
+            data, X=self._beside(data.X, mean), y=(data.y - mean) / spread
+        )
         shapes = self._fit_residuals(residuals, spread, folds, settings)
         n_beyond = len(data) * min(self._anchors_[0], 1 - self._anchors_[-1])
         if self._target_.log is not None and n_beyond >= _ROWS_BEYOND:
@@ -165,6 +171,8 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         is_draft: bool,
     ) -> FloatArray:
         """Boost the mean in each fold, and return the held-out predictions."""
+        if data.X.shape[1] > max(len(data), _MAX_COLUMNS):
+            features, self._columns_ = features.screened(data, folds, _N_SCREENED)
         X, rows, folds = features.joined(folds)
         # A category's level varies a little between folds. Bins made for new rows
         # keep a threshold from falling so near it that those land on the wrong side.
@@ -215,7 +223,7 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         self._offsets_ = empirical_quantiles(y, self._anchors_, weight)
         settings = settings | {
             "num_leaves": 8,
-            "max_bin": min(settings["max_bin"], 63),
+            "max_bin": 63,
             "learning_rate": min(1.5 * self.learning_rate, 1),
             "num_iterations": min(settings["num_iterations"], 20),
         }
@@ -250,15 +258,29 @@ class LGBMQuantileRegressor(StandardizedRegressor):
     ) -> FloatArray:
         mean, spread = np.zeros(len(features)), np.ones(len(features))
         if self._mean_boosters_:
-            mean = self._evaluate(self._mean_boosters_, features).mean(axis=1)
+            mean = self._predict_mean(features)
             if self._spread_ is not None:
                 spread = self._spread_.predict(features, mean, 1.0)
-            features = np.c_[features, mean]
+            features = self._beside(features, mean)
         shifts = self._evaluate(self._quantile_boosters_, features)
         starts = self._starts_.at(spread) if self._starts_ else self._offsets_
         shifts = shifts.reshape(len(mean), -1, len(self._anchors_)).mean(axis=1)
         q = mean[:, None] + spread[:, None] * np.sort(starts + shifts)
         return self._between_anchors(q, levels)
+
+    def _predict_mean(self, features: FloatArray) -> FloatArray:
+        if self._columns_ is None:
+            return self._evaluate(self._mean_boosters_, features).mean(axis=1)
+        pairs = zip(self._mean_boosters_, self._columns_, strict=True)
+        return np.hstack([self._evaluate([b], features[:, c]) for b, c in pairs]).mean(
+            1
+        )
+
+    def _beside(self, features: FloatArray, mean: FloatArray) -> FloatArray:
+        """Return what the boosters of the residuals see."""
+        return np.c_[
+            features[:, self._columns_[0]] if self._columns_ else features, mean
+        ]
 
     def _between_anchors(self, q: FloatArray, levels: FloatArray) -> FloatArray:
         fill = self._target_.interpolate if self._spans_gaps_ else interpolate
@@ -276,26 +298,24 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         # On few rows, threads spend more time waiting for each other than they save.
         return effective_n_jobs(self.n_jobs or 1) if n_rows >= 20_000 else 1
 
-    def _settings(self, n_rows: int, n_columns: int, seed: int) -> dict[str, Any]:
+    def _settings(self, n_rows: int, seed: int) -> dict[str, Any]:
         n_trees = 400 if n_rows < 5000 else 200
         chosen = resolve_auto(
             self,
             n_estimators=100 if self.strategy == "per_level" else n_trees,
             num_leaves=int(np.clip(np.sqrt(n_rows) / 3, 12, 63)),
             min_child_samples=int(np.clip(n_rows // 300, 3, 20)),
-            colsample_bytree=min(500 / n_columns, 1),
         )
         return {
             "num_iterations": chosen.n_estimators,
             "num_leaves": chosen.num_leaves,
             "min_data_in_leaf": chosen.min_child_samples,
             "min_data_in_bin": 1,
-            "max_bin": int(np.clip(_MAX_BINS // n_columns, 15, 255)),
             "learning_rate": self.learning_rate,
             "min_sum_hessian_in_leaf": self.min_child_weight,
             "bagging_fraction": self.subsample,
             "bagging_freq": 1,
-            "feature_fraction": chosen.colsample_bytree,
+            "feature_fraction": self.colsample_bytree,
             "lambda_l1": self.reg_alpha,
             "lambda_l2": self.reg_lambda,
             "feature_pre_filter": False,

@@ -21,15 +21,17 @@ def preset_members(
     gaussian = _gaussian_process.GaussianProcessQuantileRegressor
     # Fully grown up to 20,000 rows, for the detail that the others smooth over.
     trees = _forests.ExtraTreesQuantileRegressor(
-        min_samples_split=1e-4, min_samples_leaf=1e-5, max_features=300
+        min_samples_split=1e-4, min_samples_leaf=1e-5, max_features=1000
     )
-    booster = _boosting.LGBMQuantileRegressor(colsample_bytree="auto")
     relative = _relative_members(preset) if has_time else []
     if preset == "fast":
         return [
             ("dqr", _nets.DeepQuantileRegressor(learning_rate=0.025, max_steps=550)),
             ("extra_trees", trees.set_params(n_estimators=30)),
-            ("lightgbm", booster.set_params(n_estimators=200, learning_rate=0.15)),
+            (
+                "lightgbm",
+                _boosting.LGBMQuantileRegressor(n_estimators=200, learning_rate=0.15),
+            ),
             *relative,
         ]
     long: dict[str, Any] = {"n_layers": 3, "learning_rate": 0.025, "weight_decay": 0.1}
@@ -40,7 +42,7 @@ def preset_members(
         "dqr": _nets.DeepQuantileRegressor(width=80, **long),
         "random_forest": forest,
         "extra_trees": trees,
-        "lightgbm": booster,
+        "lightgbm": _boosting.LGBMQuantileRegressor(),
         "gp": gaussian(),
         "lasso": LassoQuantileRegressor(unskew=False),
     }

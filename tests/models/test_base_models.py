@@ -174,3 +174,18 @@ def test_extra_trees_do_not_choose_leaves_that_cover_far_too_little():
     model = qe.ExtraTreesQuantileRegressor(n_estimators=30, random_state=0)
     intervals = model.fit(X[:500], y[:500]).predict_interval(X[500:])
     assert qe.metrics.coverage(y[500:], intervals) > 0.68
+
+
+def test_a_booster_screens_a_wide_table_without_flattering_itself():
+    rng = np.random.default_rng(0)
+    wide = rng.normal(size=(1150, 1100))
+    target = wide[:, 7] + 2 * np.abs(wide[:, 1090]) + 0.3 * rng.normal(size=1150)
+    model = qe.LGBMQuantileRegressor(n_estimators=30, learning_rate=0.3, random_state=0)
+    model.fit(wide[:150], target[:150])
+    assert model.score(wide[150:], target[150:]) > 0.4
+    # Columns that were chosen on all the rows would seem to predict pure noise.
+    noise = rng.normal(size=150)
+    stack = qe.StackingQuantileRegressor([("trees", model)], qe.AverageAggregator())
+    marginal = np.tile(np.quantile(noise, np.arange(1, 100) / 100), (150, 1))
+    loss = stack.fit(wide[:150], noise).oof_scores_["trees"]
+    assert loss > 0.97 * qe.metrics.pinball_loss(noise, marginal)
