@@ -9,7 +9,7 @@ from quantile_ensemble._tables.cells import columns_of, is_marker
 from quantile_ensemble._tables.containers import take_rows
 from quantile_ensemble._typing import FloatArray, Table
 
-_TOTAL = re.compile(
+TOTAL = re.compile(
     r"\b((sub|grand )?total(s|e|es|en|t)?|totaal|totaux|sum|summe|summa|somme|suma"
     r"|gesamt\w*|insgesamt|razem|итого|всего|合計|合计|总计|総計|합계)\b"
 )
@@ -39,7 +39,7 @@ def find_total(X: Table, y: FloatArray) -> int | None:
     may_be_sum = stands_out and abs(y[largest]) >= abs(y.sum() - y[largest])
     for row in [*np.flatnonzero(is_sum)[-3:].tolist(), *[largest] * int(may_be_sum)]:
         columns = list(columns_of(take_rows(X, np.array([row]))))
-        named = [i for i, cells in enumerate(columns) if _TOTAL.search(cells.texts[0])]
+        named = [i for i, cells in enumerate(columns) if TOTAL.search(cells.texts[0])]
         if not (named or (is_sum[row] and row in (0, len(y) - 1))):
             continue
         for position, cells in enumerate(columns_of(X)):

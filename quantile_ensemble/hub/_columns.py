@@ -104,7 +104,8 @@ class LongTable:
     def describe(self, names: Sequence[str], row: int) -> str:
         """Show one row, for a message."""
         cells = (self.gather(name, np.array([row])).item() for name in names)
-        return ", ".join(f"{n}={cell}" for n, cell in zip(names, cells, strict=True))
+        pairs = zip(names, cells, strict=True)
+        return ", ".join(f"{n}={cell}".removesuffix(" 00:00:00") for n, cell in pairs)
 
     def _cells(self, name: str) -> Cells:
         values = cells_of(self.frame[name]).values[self.rows]

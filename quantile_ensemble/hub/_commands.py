@@ -42,7 +42,7 @@ _OR_MEDIAN = "or ask for the members' median with --median."
 # Where a spreadsheet may begin a cell, whatever separator it expects.
 _FORMULA = re.compile(r"""(^|[;,\t\r\n])(?=[\s"]*[=+\-@])(?![+-]?\d+$)""")
 _MONTH = "|".join([*calendar.month_name[1:], *calendar.month_abbr[1:], "Sept"])
-_NUMBER_OR_DATE = re.compile(rf"(?=.*\d)([\d.,/:e+-]|{_MONTH})+", re.IGNORECASE)
+_NO_TEXT = re.compile(rf"(?=.*\d)([\d.,/:e+-]|{_MONTH})+|true|false", re.IGNORECASE)
 
 
 def ensemble(args: Namespace) -> str:
@@ -72,12 +72,11 @@ def ensemble(args: Namespace) -> str:
     submission.check_name()
     lines = [f"Outcomes: {some(sources) or 'none'}"]
     lines += [f"Excluded: {name} ({reason})" for name, reason in excluded.items()]
-    if suspects := [
-        name
-        for name in members
-        if _LIKE_HUBS_OWN.search(name) and name not in args.include
-    ]:
+    if suspects := sorted({*filter(_LIKE_HUBS_OWN.search, members)} - {*args.include}):
         lines += [f"Members, unless you --exclude them: {some(suspects)}"]
+    if len(rows_apart := _filed_apart(forecasts, hub, steps, args.round)):
+        apart = submissions_in(rows_apart, config)
+        lines += [f"Filed within the week, but taken for an earlier round: {apart}"]
     for target in np.unique([hub.targets[step.round.tasks[0]] for step in steps]):
         own = [step for step in steps if hub.targets[step.round.tasks[0]] == target]
         lines += ["", _report(hub, own)]
@@ -101,7 +100,8 @@ def score(args: Namespace) -> str:
     observed, sources = read_outcomes(config, hub, args.observed)
     if observed["observation"].isna().all():
         raise ValueError(f"{_none_read(config, sources)}. Give some with --observed.")
-    table = leaderboard(Outcomes(hub, observed), args.baseline, args.by, args.log_scale)
+    outcomes = _matched(hub, observed, sources)
+    table = leaderboard(outcomes, args.baseline, args.by, args.log_scale)
     table = table[table["n_tasks"] > 0]
     if not args.csv:
         return table.to_string(index=False, float_format="{:.4g}".format)
@@ -200,6 +200,11 @@ def _read_forecasts(
                 f"{submissions_in(rows, config)}."
             )
         forecasts = forecasts.drop(columns=extra)
+    if len(rows := forecasts[forecasts["value"].isna()]):
+        warn_user(
+            f"{len(rows)} quantiles have no value, and are left out: "
+            f"{submissions_in(rows, config)}."
+        )
     return with_end_dates(forecasts, config)
 
 
@@ -207,21 +212,36 @@ def _outcomes_to_learn_from(
     config: HubConfig, hub: HubForecasts, arguments: list[str]
 ) -> tuple[Outcomes, list[str]]:
     """Read the outcomes, which only a hub's first round may lack."""
-    observed, sources = read_outcomes(config, hub, arguments)
     date = hub.dates.max()
-    if observed["observation"].isna().all() and (hub.dates < date).any():
+    is_earlier = hub.dates < date
+    if is_earlier.any() and np.isnan(hub.ends).all():
+        raise ValueError(
+            "No forecast has an end date, so none can match an outcome. In tasks.json, "
+            f"give the targets a horizon and a time_unit, {_OR_MEDIAN}"
+        )
+    observed, sources = read_outcomes(config, hub, arguments)
+    if is_earlier.any() and observed["observation"].isna().all():
         raise ValueError(
             f"{_none_read(config, sources)}, although the hub has earlier rounds. Give "
             f"them with --observed, {_OR_MEDIAN}"
         )
-    outcomes = Outcomes(hub, observed)
-    n_due = len(np.unique(hub.dates[(hub.ends < date) & (hub.dates < date)]))
-    if n_due > _LATE_ROUNDS and np.isnan(outcomes.final[hub.dates < date]).all():
+    outcomes = _matched(hub, observed, sources)
+    n_due = len(np.unique(hub.dates[is_earlier & (hub.ends < date)]))
+    if n_due > _LATE_ROUNDS and np.isnan(outcomes.final[is_earlier]).all():
         raise ValueError(
             f"No outcome in {some(sources)} is of a forecast of the earlier rounds. "
             f"Bring the outcomes up to date, {_OR_MEDIAN}"
         )
     return outcomes, sources
+
+
+def _matched(hub: HubForecasts, observed: pd.DataFrame, sources: list[str]) -> Outcomes:
+    try:
+        return Outcomes(hub, observed)
+    except ValueError as error:
+        raise ValueError(
+            f"{error} It was read from {some(sources)}. --observed chooses the files."
+        ) from None
 
 
 def _none_read(config: HubConfig, sources: list[str]) -> str:
@@ -230,17 +250,27 @@ def _none_read(config: HubConfig, sources: list[str]) -> str:
     )
 
 
+def _filed_apart(
+    forecasts: pd.DataFrame, hub: HubForecasts, steps: list[Step], round_id: str
+) -> pd.DataFrame:
+    """Return what the models that are not in a round filed in the week before it."""
+    combined = hub.models.values[np.concatenate([now.models for now, *_ in steps])]
+    age = (pd.Timestamp(round_id) - forecasts[hub.date_column]).dt.days
+    return forecasts[age.between(1, WEEK - 1) & ~forecasts["model_id"].isin(combined)]
+
+
 def _report(hub: HubForecasts, steps: list[Step]) -> str:
     """Describe one target's weights, and what was clipped."""
     tasks, models, figures = count_by_model(hub, steps)
     n_members = np.concatenate([is_present(now.q).sum(axis=1) for now, *_ in steps])
     last_outcome, name = steps[0].last_outcome, hub.target_name(hub.targets[tasks[0]])
     title = f"{name}: " * bool(name) + f"{len(n_members)} tasks, "
-    title += (
-        "no outcomes to learn from yet"
-        if np.isnan(last_outcome)
-        else f"learned from outcomes up to {as_times(last_outcome)}"
-    )
+    if hub.targets[tasks[0]] in hub.undated_targets():
+        title += "no end dates, and so no outcomes to learn from"
+    elif np.isnan(last_outcome):
+        title += "no outcomes to learn from yet"
+    else:
+        title += f"learned from outcomes up to {as_times(last_outcome)}"
     if n_few := np.count_nonzero(n_members < 3):
         title += f"\n{n_few} of the tasks have fewer than three members."
     table = pd.DataFrame({"model_id": hub.models.values[models]} | figures)
@@ -249,10 +279,10 @@ def _report(hub: HubForecasts, steps: list[Step]) -> str:
 
 
 def _as_text_in_spreadsheets(table: pd.DataFrame) -> pd.DataFrame:
-    """Put an apostrophe before a formula, and a model id that is a number or a date."""
+    """Put an apostrophe before a formula, and a model id that is read as no text."""
     table, escape = table.copy(), partial(_FORMULA.sub, r"\1'")
     for name in table.select_dtypes(exclude=["number", "datetime"]):
         table[name] = table[name].astype(object).map(escape, na_action="ignore")
-    is_converted = table["model_id"].str.fullmatch(_NUMBER_OR_DATE)
+    is_converted = table["model_id"].str.fullmatch(_NO_TEXT)
     table.loc[is_converted, "model_id"] = "'" + table["model_id"]
     return table

@@ -14,7 +14,7 @@ from quantile_ensemble.hub._columns import DATE_NAMES, END_NAMES, Roles, plain_l
 ISO_DATE = re.compile(r"\d{4}-\d\d-\d\d")
 # The column that takes its dates from the files' names, if no task column has them.
 FILE_DATE = "round_date"
-_HORIZON_CHECK = "opt_check_tbl_horizon_timediff"
+HORIZON_CHECK = "opt_check_tbl_horizon_timediff"
 
 
 def listed(spec: dict[str, Any]) -> list[Any]:
@@ -121,7 +121,7 @@ class HubConfig:
     @property
     def horizon_check(self) -> dict[str, str]:
         """The arguments of the check that an end date is a date plus the horizon."""
-        checks = (each for each in self.checks if each.get("fn") == _HORIZON_CHECK)
+        checks = (each for each in self.checks if each.get("fn") == HORIZON_CHECK)
         return next((each.get("args") or {} for each in checks), {})
 
     @cached_property
@@ -170,14 +170,15 @@ class HubConfig:
         """Return the ``target_metadata`` of the target that has some cells."""
         labels = {name: label_of(str(cell)) for name, cell in cells.items()}
 
-        def allows(name: str, values: list[Any]) -> bool:
+        def allows(name: str, values: Any) -> bool:
+            values = values if isinstance(values, list) else [values]
             return not values or labels[name] in (label_of(str(v)) for v in values)
 
         for group in (round_kind or {}).get("model_tasks", self.model_tasks):
             if all(allows(n, listed(group["task_ids"].get(n, {}))) for n in labels):
                 for target in group.get("target_metadata", []):
                     keys = target.get("target_keys") or {}
-                    if all(allows(n, [keys[n]]) for n in labels if n in keys):
+                    if all(allows(n, keys[n]) for n in labels if n in keys):
                         return target
         return {}
 

@@ -7,7 +7,8 @@ import pandas as pd
 
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.hub._columns import DATE_NAMES, WEEK
-from quantile_ensemble.hub._config import HubConfig
+from quantile_ensemble.hub._config import HORIZON_CHECK, HubConfig
+from quantile_ensemble.hub._forecasts import last_filing_days
 from quantile_ensemble.hub._submission import submissions_in
 
 # The step of a horizon: in days, or for "month" in months.
@@ -38,7 +39,8 @@ def with_end_dates(forecasts: pd.DataFrame, config: HubConfig) -> pd.DataFrame:
         ends = pd.Series(pd.NaT, range(len(tasks)))
         for rows, unit in targets:
             if unit in _STEPS:
-                ends[rows.index] = _later(rows[start], rows[horizon], unit)
+                days = _round_dates(dated, start) if unit == "week" else dated[start]
+                ends[rows.index] = _later(days[rows.index], rows[horizon], unit)
         return forecasts.assign(**{end: ends.to_numpy()[codes]})
     wrong = [
         code
@@ -70,6 +72,20 @@ def _by_target(
             yield rows, target.get("time_unit", "")
 
 
+def _round_dates(rows: pd.DataFrame, start: str) -> pd.Series:
+    """Date rows by the last day of their week on which a team filed.
+
+    The week begins after the longest run of weekdays on which none does.
+    """
+    days, dates = pd.factorize(rows[start], sort=True)
+    elapsed = (dates - dates[0]).days.to_numpy()
+    weekdays = np.unique(elapsed % WEEK)
+    first = weekdays[np.diff(weekdays, prepend=weekdays[-1] - WEEK).argmax()]
+    weeks, models = 1 + (elapsed - first) // WEEK, pd.factorize(rows["model_id"])[0]
+    last_days = last_filing_days(elapsed, days, models, weeks[days])
+    return pd.Series(dates[elapsed.searchsorted(last_days)[days]], rows.index)
+
+
 def _later(dates: pd.Series, steps: pd.Series, unit: str) -> pd.Series:
     if unit != "month":
         return dates + pd.to_timedelta(_STEPS[unit] * steps.astype(float), unit="D")
@@ -93,7 +109,8 @@ def _are_wrong(
     roles = config.roles
     starts, ends = rows[start].dt, rows[roles.end].dt
     horizons = rows[roles.horizon].astype(float)
-    if unit == "month":
+    days = ends.day.mask(ends.is_month_end, 31)
+    if unit == "month" or (not unit and (days == days.mode()[0]).mean() > _CUSTOM):
         leads = 12 * (ends.year - starts.year) + ends.month - starts.month
     else:
         leads = (rows[roles.end] - rows[start]).dt.days
@@ -108,7 +125,7 @@ def _are_wrong(
     if config.horizon_check:
         return shifts != 0
 
-    listed = pd.to_datetime(config.values(str(roles.end)), errors="coerce")
+    listed = _listed_dates(config, str(roles.end))
     # Teams that file on different weekdays have different shifts to the same end.
     for _, own in rows.groupby(starts.dayofweek * (unit == "week")):
         may_be_plain = unit in _STEPS and (
@@ -116,15 +133,39 @@ def _are_wrong(
             or _later(own[start], own[roles.horizon], unit).isin(listed).any()
         )
         votes = files.assign(value=shifts).loc[own.index]
-        shift = _usual(votes, 0 if may_be_plain else None)
+        if may_be_plain and _lists_plain_ends(config, start, unit):
+            shift = 0.0
+        else:
+            shift = _usual(votes, 0 if may_be_plain else None)
         is_wrong[own.index] = votes["value"] != shift
-        if may_be_plain and shift and votes["round"].nunique() == 1:
+        is_in_doubt = votes["round"].nunique() == 1 or (votes["value"] == 0).any()
+        if may_be_plain and shift and is_in_doubt:
             warn_user(
                 f"The {roles.end} is not {start} plus {roles.horizon} in "
-                f"{submissions_in(own[votes['value'] == shift], config)}. As they "
-                "agree, and no other round says otherwise, it is taken as the rule."
+                f"{submissions_in(own[votes['value'] == shift], config)}. As most "
+                "files agree, that is taken as the rule. If they are wrong, add "
+                f"{HORIZON_CHECK} to validations.yml."
             )
     return is_wrong
+
+
+def _listed_dates(config: HubConfig, name: str) -> pd.Series:
+    dates = pd.Series(config.values(name), dtype=object)
+    return pd.to_datetime(dates, format="ISO8601", errors="coerce").dropna()
+
+
+def _lists_plain_ends(config: HubConfig, start: str, unit: str) -> bool:
+    """Tell whether tasks.json's end dates span just its rounds plus its horizons."""
+    roles = config.roles
+    horizons = pd.to_numeric(pd.Series(config.values(roles.horizon)), errors="coerce")
+    columns = _listed_dates(config, start), horizons.dropna()
+    if not all(map(len, columns)):
+        return False
+    dates, steps, ends = (
+        each.agg(["min", "max"])
+        for each in (*columns, _listed_dates(config, str(roles.end)))
+    )
+    return bool((_later(dates, steps, unit) == ends).all())
 
 
 def _usual(votes: pd.DataFrame, stated: float | None) -> float:

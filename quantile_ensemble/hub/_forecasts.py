@@ -21,6 +21,7 @@ from quantile_ensemble.hub._columns import (
     count_distinct,
     name_submissions,
     some,
+    split_by,
 )
 
 # The hubverse's names for a target that is split over two columns.
@@ -113,6 +114,10 @@ class HubForecasts:
         """Name a target, for a message."""
         return " ".join(map(str, self.target_cells(target).values()))
 
+    def undated_targets(self) -> Rows:
+        """List the targets that have no end dates, such as a season's peak."""
+        return np.setdiff1d(self.targets, self.targets[~np.isnan(self.ends)])
+
     def model_names(self, codes: Rows) -> str:
         """List some models, for a message."""
         return str(self.models.values[np.unique(codes)].tolist())
@@ -129,6 +134,7 @@ class HubForecasts:
         self.model_column = table.find(*MODEL_NAMES)
         self.date_column = roles.date or table.find(*DATE_NAMES)
         self.end_column = roles.end or table.find(*END_NAMES)
+        self.timing = {self.date_column, self.end_column, roles.horizon, *DATE_NAMES}
         columns = table.frame.columns
         usual = ("target",) if "target" in columns else _TARGET_PARTS
         self.target_columns = [n for n in roles.targets or usual if n in columns]
@@ -214,58 +220,36 @@ class HubForecasts:
         return keys | {self.date_column: Key(dates.values, codes, dates.rows)}
 
     def _last_filing_days(self, keys: dict[str, Key]) -> FloatArray:
-        """Return for each date the last one of its round.
-
-        Days within a week are one round if mostly different teams forecast the same
-        tasks on them. In a daily hub, each day has the same teams and other tasks.
-        """
-        dates, models = keys[self.date_column], self.models.codes
-        is_filed = np.zeros((len(dates.values), len(self.models.values)), dtype=bool)
-        is_filed[dates.codes, models] = True
-        tasks, near_tasks = self._tasks_by_day(keys)
-        last_days, start, apart = dates.values.copy(), 0, []
-        for day in range(1, len(last_days)):
-            teams, own = is_filed[start:day].any(axis=0), is_filed[day]
-            is_alike = dates.values[day] - dates.values[start] < WEEK and (
-                2 * (teams & own).sum() < (teams | own).sum()
-            )
-            if is_alike and any(tasks[day] & each for each in tasks[start:day]):
-                last_days[start:day] = dates.values[day]
-                continue
-            if is_alike and near_tasks[day] & near_tasks[day - 1]:
-                apart += [day - 1, day]
-            start = day
-        if apart:
-            days, culprits = np.nonzero(is_filed[apart])
+        """Return for each date the last of its round. Name teams that stay apart."""
+        rows = combine([*(key.codes for key in keys.values()), self.models.codes])[1]
+        codes = {name: key.codes[rows] for name, key in keys.items()}
+        dates, days = keys[self.date_column].values, codes.pop(self.date_column)
+        ends = keys[self.end_column].values[codes[self.end_column]]
+        if (timing := codes.pop(self.roles.horizon, None)) is None:
+            # A day's next end date tells which week its forecasts were made in.
+            groups, first = combine([days, *(codes[n] for n in self.target_columns)])
+            next_ends, is_ahead = np.full(len(first), np.inf), ends >= dates[days]
+            np.minimum.at(next_ends, groups[is_ahead], ends[is_ahead])
+            timing = np.unique(next_ends, return_inverse=True)[1][groups]
+        models, tasks = self.models.codes[rows], combine([*codes.values()])[0]
+        timed = combine([tasks, timing])[0]
+        tasks[np.isnan(ends)] = timed[np.isnan(ends)] = -1
+        last_days = last_filing_days(dates, days, models, timed)
+        # In a daily hub, teams that take turns also forecast the same end dates.
+        filings = combine([models, days])[1]
+        gaps = np.diff(dates[days[filings]])[np.diff(models[filings]) == 0]
+        if 2 * np.count_nonzero(gaps < WEEK - 1) > len(gaps):
+            return last_days
+        rounds, codes_of_days = np.unique(last_days, return_inverse=True)
+        near = last_filing_days(rounds, codes_of_days[days], models, tasks, WEEK / 2)
+        if (is_apart := np.isin(near, near[near > rounds])[codes_of_days[days]]).any():
             warn_user(
                 f"Some teams differ in {self.date_column!r} and {self.roles.horizon!r} "
                 "for the same end dates, so they are not combined or compared: "
-                f"{self.submissions(culprits, dates.values[apart][days])}. If they are "
-                "of one round, make those columns agree."
+                f"{self.submissions(models[is_apart], dates[days[is_apart]])}. If they "
+                "are of one round, make those columns agree."
             )
         return last_days
-
-    def _tasks_by_day(self, keys: dict[str, Key]) -> tuple[list[set], list[set]]:
-        """Return each day's tasks that have an end, by their horizon and without it.
-
-        Without it, the day's next end date tells which week they were made in.
-        """
-        rows = combine([key.codes for key in keys.values()])[1]
-        codes = {name: key.codes[rows] for name, key in keys.items()}
-        dates, days = keys[self.date_column].values, codes.pop(self.date_column)
-        horizons = codes.pop(self.roles.horizon, None)
-        ends = keys[self.end_column].values[codes[self.end_column]]
-        groups, first = combine([days, *(codes[n] for n in self.target_columns)])
-        next_ends = np.full(len(first), np.inf)
-        np.minimum.at(next_ends, groups[ends >= dates[days]], ends[ends >= dates[days]])
-        weeks = np.unique(next_ends, return_inverse=True)[1][groups]
-
-        def by_day(timing: Rows) -> list[set]:
-            tasks, is_dated = combine([*codes.values(), timing])[0], ~np.isnan(ends)
-            starts = days[is_dated].searchsorted(np.arange(1, len(dates)))
-            return [set(each.tolist()) for each in np.split(tasks[is_dated], starts)]
-
-        return by_day(weeks if horizons is None else horizons), by_day(weeks)
 
     def _find_tasks(self, keys: dict[str, Key]) -> None:
         """Give each row its task, and the keys a code for each task.
@@ -338,6 +322,29 @@ class HubForecasts:
         self.tasks, self.values = tasks[rows], self.values[rows]
         self.models = self.models._replace(codes=models[rows])
         self.levels = self.levels._replace(codes=self.levels.codes[rows])
+
+
+def last_filing_days(
+    dates: FloatArray, days: Rows, models: Rows, tasks: Rows, span: float = WEEK
+) -> FloatArray:
+    """Return for each of some sorted dates the last one of its round.
+
+    Days less than ``span`` apart are one round if mostly different teams forecast the
+    same tasks on them. In a daily hub, each day has the same teams. ``days``,
+    ``models`` and ``tasks`` have a code for each forecast. The task -1 matches none.
+    """
+    last_days, start = dates.copy(), 0
+    teams: set[int] = set()
+    shared: set[int] = set()
+    for day, rows in enumerate(split_by(np.arange(len(days)), days)):
+        own_teams, own = set(models[rows].tolist()), set(tasks[rows].tolist()) - {-1}
+        is_alike = 2 * len(teams & own_teams) < len(teams | own_teams)
+        if is_alike and dates[day] - dates[start] < span and own & shared:
+            last_days[start:day] = dates[day]
+            teams, shared = teams | own_teams, shared | own
+        else:
+            start, teams, shared = day, own_teams, own
+    return last_days
 
 
 def _largest(codes: Rows, groups: Rows) -> Rows:

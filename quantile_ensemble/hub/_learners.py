@@ -158,8 +158,7 @@ class UsualRanges:
     """
 
     def __init__(self, hub: HubForecasts, rounds: list[Round]) -> None:
-        timing = hub.date_column, hub.end_column, hub.roles.horizon
-        codes = [key.codes for name, key in hub.keys.items() if name not in timing]
+        codes = [key.codes for name, key in hub.keys.items() if name not in hub.timing]
         self.series, self.dates = combine([hub.targets, *codes])[0], hub.dates
         self.forecast_ranges = np.full((len(hub.dates), 2), np.nan)
         for each in rounds:

@@ -9,7 +9,6 @@ import numpy as np
 from quantile_ensemble._typing import FloatArray, Rows, Table
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.hub._columns import (
-    DATE_NAMES,
     END_NAMES,
     LongTable,
     as_times,
@@ -238,11 +237,25 @@ class Outcomes:
         table = self.observed
         if not len(rows := np.flatnonzero(~np.isnan(table.values))):
             raise ValueError("observed has no values, so it matches no forecast.")
-        names = self._join_columns()
+        hub, names = self.hub, self._join_columns()
+        task = np.isnan(hub.ends).argmin()
+        labels = hub.task_columns(table.codes, np.array([task]))
+        ours = [f"{hub.end_column}={as_times(hub.ends[task])}"]
+        ours += [f"{name}={cells.item()}" for name, cells in labels.items()]
         raise ValueError(
             f"observed matches no forecast at all on {names}. It has, for example, "
-            f"{table.table.describe(names, rows[0])}. Check its dates and its labels."
+            f"{table.table.describe(names, rows[0])}, and the forecasts have "
+            f"{', '.join(ours)}. Check its dates and its labels."
         )
+
+    def warn_of_undated_targets(self) -> None:
+        """Name the targets that no outcome can match."""
+        hub = self.hub
+        for code in hub.undated_targets() if hub.target_columns else []:
+            warn_user(
+                f"No outcome matches the target {hub.target_name(code)!r}. It has no "
+                f"{hub.end_column} to join on."
+            )
 
     def _has_ended(self, ends: FloatArray, date: float, tasks: Rows) -> np.ndarray:
         hub, table = self.hub, self.observed
@@ -259,6 +272,16 @@ class Outcomes:
         table = self.observed
         names = [self.hub.end_column, *table.codes]
         return [table.names[name] for name in names if name in table.names]
+
+    def _lacking_columns(self) -> list[str]:
+        """List the columns that tell apart some tasks of one outcome."""
+        hub, n_outcomes = self.hub, count_distinct(self.wanted)
+        needed = hub.keys.keys() & (hub.roles.observable_unit or hub.keys)
+        return [
+            name
+            for name in sorted(needed - {*self.observed.codes, *hub.notes, *hub.timing})
+            if count_distinct(self.wanted, hub.keys[name].codes) > n_outcomes
+        ]
 
     def _settle_target(self) -> None:
         hub, table = self.hub, self.observed
@@ -304,9 +327,12 @@ class Outcomes:
         clash = rows[is_twin & ~repeats(values) & ~np.isnan(values[rows])]
         if len(clash := clash[np.isin(given[clash], self.wanted)]):
             example = self.observed.table.describe(self._join_columns(), clash[0])
+            cure = "give forecasts the column that tells them apart"
+            if lacking := self._lacking_columns():
+                cure = f"give it the column {some(map(repr, lacking))} of forecasts"
             raise ValueError(
                 f"observed has conflicting duplicates, such as {example}. Keep one "
-                "value of each, or give forecasts the column that tells them apart."
+                f"value of each, or {cure}."
             )
         rows = rows[~is_twin]
         # A missing value counts only if it takes an earlier one back.
@@ -320,28 +346,22 @@ class Outcomes:
         latest = self.ends.max(initial=-np.inf)
         if not is_matched.any() and (table.task_ends <= latest).any():
             self.refuse_no_match()
-        timing = hub.date_column, hub.end_column, hub.roles.horizon, *DATE_NAMES
-        needed = hub.keys.keys() & (hub.roles.observable_unit or hub.keys)
-        for name in sorted(needed - {*table.codes, *hub.notes, *timing}):
-            own = hub.keys[name].codes
-            if count_distinct(self.wanted, own) > count_distinct(self.wanted):
-                warn_user(
-                    f"forecasts has several values of {name!r}, but observed lacks "
-                    "that column, so it cannot tell which one was observed. Add it."
-                )
+        for name in self._lacking_columns():
+            warn_user(
+                f"forecasts has several values of {name!r}, but observed lacks that "
+                "column, so it cannot tell which one was observed. Add it."
+            )
         # A series whose outcomes are only still to come is not at fault.
         is_lost = ~(table.task_ends > latest) | ~np.isin(self.task_series, self.series)
         targets = hub.targets
         lost = np.setdiff1d(targets[is_lost], targets[is_matched])
         advice = "Check the spelling and the dates in observed."
-        if len(lost) and hub.target_columns:
-            for code in lost:
-                is_dated = not np.isnan(hub.ends[targets == code]).all()
-                why = advice if is_dated else f"It has no {hub.end_column} to join on."
+        if hub.target_columns:
+            for code in np.setdiff1d(lost, hub.undated_targets()):
                 name = hub.target_name(code)
-                warn_user(f"No outcome matches the target {name!r}. {why}")
+                warn_user(f"No outcome matches the target {name!r}. {advice}")
             is_lost &= ~np.isin(targets, lost)
-        for name in sorted(table.codes.keys() - {*hub.target_columns, *timing}):
+        for name in sorted(table.codes.keys() - {*hub.target_columns, *hub.timing}):
             key = hub.keys[name]
             pairs = targets.astype(np.int64) * len(key.values) + key.codes
             lost = np.setdiff1d(pairs[is_lost], pairs[is_matched]) % len(key.values)

@@ -109,7 +109,9 @@ def ensemble(
     check_part(aggregator)
     date = None if round is None else read_round(round)
     hub = HubForecasts(forecasts, date, without=model_id)
-    steps = replay(Outcomes(hub, observed), aggregator, progress)
+    outcomes = Outcomes(hub, observed)
+    outcomes.warn_of_undated_targets()
+    steps = replay(outcomes, aggregator, progress)
     table = output_table(hub, steps, model_id)
     return (table, weights_table(hub, steps)) if return_weights else table
 

@@ -87,6 +87,7 @@ def leaderboard(
         )
     if np.isnan(outcomes.final).all():
         outcomes.refuse_no_match()
+    outcomes.warn_of_undated_targets()
 
     by = hub.target_columns * (len(hub.target_tasks) > 1) + by
     codes = [hub.targets, *(_ranks(hub, n) for n in by if n in hub.keys)]

@@ -60,26 +60,36 @@ class Submission:
         self.path = _path(config, round_id, model_id, formats or ["csv"])
 
     def without_strays(self, forecasts: pd.DataFrame) -> pd.DataFrame:
-        """Drop the week's rows whose task or level the hub would refuse."""
+        """Drop the week's rows whose task or level the hub would refuse.
+
+        Values beyond its bounds stay, as they tell on which side a team expects the
+        outcome.
+        """
         name, date = self.config.roles.date, pd.Timestamp(self.round_id)
-        is_near = (forecasts[name] - date).abs() < pd.Timedelta(days=WEEK)
-        strays = []
-        for day, rows in forecasts[is_near].groupby(name):
+        week = forecasts[(forecasts[name] - date).abs() < pd.Timedelta(days=WEEK)]
+        is_allowed, is_beyond = (pd.Series(False, week.index) for _ in range(2))
+        for day, rows in week.groupby(name):
             kind = self.config.find_round(f"{day:%Y-%m-%d}")
             tasks = rows if kind else self._in_this_round(rows)
-            levels, is_allowed = rows["output_type_id"].round(6), False
-            for group in (kind or self.round)["model_tasks"]:
-                is_level = levels.isin(np.round(levels_of(group), 6))
-                is_allowed |= self._in_group(tasks, group) & is_level
-            strays += rows.index[~np.asarray(is_allowed)].tolist()
-        if not strays:
-            return forecasts
-        warn_user(
-            f"{len(strays)} rows have a task or a level that tasks.json does not "
-            "allow, and are left out: "
-            f"{submissions_in(forecasts.loc[strays], self.config)}."
-        )
-        return forecasts.drop(strays)
+            for group in filter(levels_of, (kind or self.round)["model_tasks"]):
+                levels = np.round(levels_of(group), 6)
+                is_level = rows["output_type_id"].round(6).isin(levels)
+                values = rows["value"][self._in_group(tasks, group) & is_level]
+                low, high = _bounds(group)
+                is_allowed[values.index] = True
+                is_beyond[values.index] = (values < low) | (values > high)
+        if len(strays := week[~is_allowed]):
+            warn_user(
+                f"{len(strays)} rows have a task or a level that tasks.json does not "
+                f"allow, and are left out: {submissions_in(strays, self.config)}."
+            )
+            forecasts = forecasts.drop(strays.index)
+        if len(rows := week[is_beyond]):
+            warn_user(
+                f"{len(rows)} values are beyond the bounds of tasks.json, at which the "
+                f"ensemble is cut off. Check {submissions_in(rows, self.config)}."
+            )
+        return forecasts
 
     def level_sets(self, tasks: pd.DataFrame) -> np.ndarray:
         """Return a code for the levels that each task of any round takes."""
@@ -222,8 +232,7 @@ class Submission:
         q = fill_levels(q, levels)
         is_allowed = np.isin(levels, list(exact)) & ~np.isnan(q).any(axis=0)
         q, levels = q[:, is_allowed], np.array([exact[x] for x in levels[is_allowed]])
-        low, high = output["value"].get("minimum"), output["value"].get("maximum")
-        low, high = -np.inf if low is None else low, np.inf if high is None else high
+        low, high = _bounds(group)
         if output["value"]["type"] == "integer":
             q, low, high = q.round(), np.ceil(low), np.floor(high)
         first = np.unique(tasks, return_index=True)[1]
@@ -237,6 +246,12 @@ def submissions_in(rows: pd.DataFrame, config: HubConfig) -> str:
     """List the models and the rounds of some model output, for a message."""
     files = rows[["model_id", config.roles.date]].drop_duplicates()
     return name_submissions(files["model_id"], files[config.roles.date].dt.date)
+
+
+def _bounds(group: dict[str, Any]) -> tuple[float, float]:
+    value = group["output_type"]["quantile"]["value"]
+    low, high = value.get("minimum"), value.get("maximum")
+    return -np.inf if low is None else low, np.inf if high is None else high
 
 
 def _path(config: HubConfig, round_id: str, model_id: str, formats: list[str]) -> Path:

@@ -15,7 +15,7 @@ import pandas as pd
 
 from quantile_ensemble._tables.cells import Cells, is_marker
 from quantile_ensemble._tables.kinds.numbers import Numbers, guess_numbers
-from quantile_ensemble._tables.totals import _TOTAL
+from quantile_ensemble._tables.totals import TOTAL
 from quantile_ensemble._typing import FloatArray
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.hub._columns import some
@@ -41,6 +41,10 @@ _MAX_TITLE_LINES = 100
 _NOT_FORECAST = -1
 # The signatures of Excel's and OpenDocument's own formats.
 _WORKBOOKS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+
+
+class _NoHeaderError(ValueError):
+    """A file does not look like outcomes at all."""
 
 
 def read_outcomes(
@@ -117,7 +121,7 @@ def _read_all(
     hub: HubForecasts, sources: list[tuple[int | None, Path]], is_search: bool
 ) -> tuple[pd.DataFrame, list[str]]:
     """Join some files. In a search, those that do not serve are passed over."""
-    tables, used = [], []
+    tables, used, unused = [], [], {}
     is_choice = is_search and len(sources) > 1
     taken = {_target_in_name(hub, path) for _, path in sources}
     for target, path in sources:
@@ -131,7 +135,7 @@ def _read_all(
         except UNREADABLE as error:
             if not is_search:
                 raise ValueError(f"{path} cannot be used: {error}") from None
-            warn_user(f"{path} is not used: {error}")
+            unused[path] = error
             continue
         if target == _NOT_FORECAST:
             continue
@@ -142,6 +146,11 @@ def _read_all(
             table = table.assign(**hub.target_cells(target or 0))
         tables.append(table)
         used.append(source)
+    for path, problem in unused.items():
+        # Beside the outcomes, a hub may keep a table of its locations or the like.
+        is_other = isinstance(problem, _NoHeaderError) and used
+        if not is_other or _target_in_name(hub, path) is not None:
+            warn_user(f"{path} is not used: {problem}")
     if any("as_of" in table for table in tables):
         always = pd.Timestamp(0)
         tables = [t if "as_of" in t else t.assign(as_of=always) for t in tables]
@@ -205,16 +214,22 @@ def _read_sheet(
     # Blank lines in the place of the title keep each row's index its line's number.
     content = "\n".join([*[""] * (number + 1), *lines[number:]]).encode()
     del lines
-    table = pd.read_csv(
-        io.BytesIO(content),
-        sep=separator,
-        names=range(len(header) + 1),  # The last shows the lines that are too long.
-        dtype=object,
-        na_filter=False,
-        skip_blank_lines=False,
-        skipinitialspace=True,
-    ).apply(_stripped)
-    if len(long := table.index[table.pop(len(header)) != ""]):
+    try:
+        table = pd.read_csv(
+            io.BytesIO(content),
+            sep=separator,
+            names=range(len(header) + 1),  # The last shows the lines that are too long.
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        ).apply(_stripped)
+        long = table.index[table.pop(len(header)) != ""].tolist()
+    except pd.errors.ParserError as error:
+        if not (found := re.search(r"fields in line (\d+)", str(error))):
+            raise ValueError("a quote in it is never closed. Remove it.") from None
+        long = [int(found[1]) - 1]
+    if long:
         raise ValueError(
             f"line {long[0]} has more cells than the header. Put quotes around a cell "
             f"that holds {separator!r}."
@@ -250,7 +265,7 @@ def _find_header(
             if hub.end_column in names and "observation" in names:
                 return separator, number, cells
     first = next(filter(str.strip, lines), "")[:80]
-    raise ValueError(
+    raise _NoHeaderError(
         f"it has no header with a column {' or '.join(date_names(hub))}, and a column "
         f"{' or '.join(VALUE_NAMES)}. It begins with {first!r}."
     )
@@ -280,7 +295,7 @@ def _without_extras(
 
 
 def _is_total(cells: list[str]) -> bool:
-    return bool(_TOTAL.search(" ".join(cells).casefold()))
+    return bool(TOTAL.search(" ".join(cells).casefold()))
 
 
 def _check_blanks(

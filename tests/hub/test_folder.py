@@ -128,6 +128,8 @@ def test_bad_submissions_do_not_stop_the_job(root, capsys):
         rows.assign(model_id="huge", value=1e88),
         rows.assign(model_id="abroad", location="XX")[:5],
         rows.assign(model_id="shifted", target_end_date=WEEKS[9]),
+        rows.assign(model_id="negative", value=rows["value"] - 1000),
+        rows.assign(model_id="gappy", value=rows["value"].iloc[1:]),
         rows.assign(model_id="typo", output_type="quantiles"),
         pd.concat([rows, rows.assign(value=1)]).assign(model_id="torn"),
     ]
@@ -137,6 +139,8 @@ def test_bad_submissions_do_not_stop_the_job(root, capsys):
     warnings = capsys.readouterr().err
     for name in ("huge", "abroad", "shifted", "torn"):
         assert f"{name!r} on 2025-01-18" in warnings
+    assert "is cut off. Check 'negative' on 2025-01-18" in warnings
+    assert "no value, and are left out: 'gappy' on 2025-01-18" in warnings
     assert "typo.csv has the output_type quantiles" in warnings
 
 
@@ -260,7 +264,7 @@ def test_an_old_rounds_faults_are_told_with_model_and_round(root, capsys):
 
 
 def test_a_model_id_stays_text_in_a_spreadsheet(root, capsys):
-    odd = ["=1+1", "@x", "-y", "1-2", "Mar-1", "1e5"]
+    odd = ["=1+1", "@x", "-y", "1-2", "Mar-1", "1e5", "TRUE"]
     plain = ["007-model", "Mars-1", "e-e"]
     rows = last(FORECASTS).query("model_id == 'a'")
     copies = (rows.assign(model_id=name) for name in [*odd, *plain, "x;=1"])

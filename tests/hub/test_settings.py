@@ -115,8 +115,21 @@ def test_a_shift_in_a_first_round_needs_all_the_files(tmp_path, capsys):
     assert "taken as the rule" in capsys.readouterr().err
 
 
+def test_end_dates_listed_without_a_shift_overrule_any_majority(tmp_path, capsys):
+    task = group(**{END: optional(WEEKS.union(WEEKS + WEEK))})
+    make(tmp_path, moved(FORECASTS, WEEK, "model_id != 'a'"), [task])
+    assert main(job(tmp_path)) == 0
+    assert leads(written(tmp_path)) == {0}
+    assert "'b' on 2025-01-18" in capsys.readouterr().err
+    forecasts = moved(FORECASTS, -DAY, "model_id < 'c'", "reference_date")
+    make(tmp_path / "early", forecasts, [task])
+    assert_as_usual(tmp_path / "early", capsys)
+
+
 def test_the_hubs_horizon_check_overrules_any_majority(tmp_path, capsys):
     make(tmp_path, moved(FORECASTS, -WEEK, "model_id != 'a'"))
+    assert main(job(tmp_path)) == 0
+    assert "add opt_check_tbl_horizon_timediff" in capsys.readouterr().err
     (tmp_path / "hub-config/validations.yml").write_text(
         "default:\n  validate_model_data:\n    ends:\n"
         "      fn: opt_check_tbl_horizon_timediff\n"
@@ -127,9 +140,10 @@ def test_the_hubs_horizon_check_overrules_any_majority(tmp_path, capsys):
     assert "not run here: opt_check_tbl_horizon_timediff" in capsys.readouterr().out
 
 
-@pytest.mark.parametrize("has_ends", [True, False])
+@pytest.mark.parametrize("lacking", [None, END, "time_unit"])
 @pytest.mark.parametrize("frequency", ["ME", "MS", "D"])
-def test_other_time_units(tmp_path, capsys, has_ends, frequency):
+def test_other_time_units(tmp_path, capsys, lacking, frequency):
+    has_ends = lacking != END
     dates = pd.date_range("2024-09-01", periods=len(ENDS), freq=frequency)
 
     def redated(table):
@@ -139,6 +153,7 @@ def test_other_time_units(tmp_path, capsys, has_ends, frequency):
     ends = {END: has_ends and optional(dates)}
     task = group(reference_date=optional(dates), **ends)
     task["target_metadata"] = [{"time_unit": "day" if frequency == "D" else "month"}]
+    task["target_metadata"][0].pop(lacking, None)
     forecasts = redated(FORECASTS).drop(columns=[] if has_ends else END)
     make(tmp_path, forecasts, [task], redated(OBSERVED))
     assert_as_usual(tmp_path, capsys, "--round", str(dates[6].date()))
@@ -152,6 +167,68 @@ def test_teams_that_file_on_different_days_make_one_file(tmp_path, capsys, is_li
     day = "2025-01-17" if is_listed else "2025-01-18"
     assert_as_usual(tmp_path, capsys, "--round", day)
     assert set(written(tmp_path)["reference_date"]) == {day}
+
+
+def test_without_end_dates_the_days_of_a_week_make_one_file_too(tmp_path, capsys):
+    forecasts = moved(FORECASTS, -DAY, "model_id < 'c'", "reference_date")
+    task = group(reference_date=optional(WEEKS.union(WEEKS - DAY)), **{END: None})
+    make(tmp_path, forecasts.drop(columns=END), [task])
+    assert_as_usual(tmp_path, capsys)
+    # Now the first Saturday is within a week of the first Friday.
+    for path in tmp_path.glob("model-output/*/2025-01-03*"):
+        path.unlink()
+    assert main(job(tmp_path)) == 0
+    members = FORECASTS.query("model_id >= 'c' or reference_date > '2025-01-04'")
+    expected = last(hub.ensemble(members, OBSERVED))
+    assert_allclose(written(tmp_path)["value"], expected["value"])
+
+
+def test_a_weeks_teams_whose_days_ahead_differ_are_named(tmp_path, capsys):
+    forecasts = moved(FORECASTS, -DAY, "model_id < 'c'", "reference_date")
+    task = group(reference_date=optional(WEEKS.union(WEEKS - DAY)), **{END: None})
+    task["target_metadata"] = [{"time_unit": "day"}]
+    make(tmp_path, forecasts.drop(columns=END), [task])
+    assert main(job(tmp_path, "--median")) == 0
+    assert "not combined or compared: 'a' on 2025-01-17" in capsys.readouterr().err
+
+
+def test_a_team_on_its_own_day_and_a_week_behind_is_in_the_report(tmp_path, capsys):
+    forecasts = moved(FORECASTS, -DAY, "model_id == 'a'", "reference_date")
+    make(tmp_path, moved(forecasts, -WEEK, "model_id == 'a'"))
+    assert main(job(tmp_path)) == 0
+    assert "earlier round: 'a' on 2025-01-17" in capsys.readouterr().out
+
+
+def test_a_target_key_may_be_a_list(tmp_path, capsys):
+    task = group(**{END: None})
+    task["target_metadata"][0]["target_keys"] = {"target": ["cases"]}
+    make(tmp_path, FORECASTS.drop(columns=END), [task])
+    assert_as_usual(tmp_path, capsys)
+
+
+def test_a_hub_whose_end_dates_are_unknown_is_no_silent_median(tmp_path, capsys):
+    task = group(**{END: None}) | {"target_metadata": []}
+    make(tmp_path, FORECASTS.drop(columns=END), [task])
+    assert main(job(tmp_path)) == 1
+    assert "time_unit" in capsys.readouterr().err
+    assert main(job(tmp_path, "--median")) == 0
+
+
+def test_a_peak_is_told_of_in_the_report_and_warned_of_in_the_scores(tmp_path, capsys):
+    peak = group(target=optional(["peak"]), horizon=None, **{END: None})
+    rows = FORECASTS.query("horizon == 0").drop(columns=["horizon", END])
+    make(
+        tmp_path,
+        pd.concat([FORECASTS, rows.assign(target="peak")]),
+        [group(), peak],
+        OBSERVED.assign(target="cases"),
+    )
+    assert main(job(tmp_path)) == 0
+    report, warnings = capsys.readouterr()
+    assert "peak: 3 tasks, no end dates" in report
+    assert warnings == ""
+    assert main(["score", str(tmp_path)]) == 0
+    assert "No outcome matches the target 'peak'" in capsys.readouterr().err
 
 
 def test_the_settings_name_the_columns(tmp_path, capsys):

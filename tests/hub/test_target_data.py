@@ -97,6 +97,12 @@ BAD = {
     "is ambiguous": with_numbers(WHOLE, lambda x: f"1,{x % 900 + 100}", sep="\t"),
     "day and month": f"{HEADER}\n01,04/01/2025,7\n01,11/01/2025,8",
     "line 2 has more cells": CSV.replace(".", ","),
+    "line 3 has more cells": f"{HEADER}\n01,2025-01-04,7\n06,2025-01-04,1,234,567",
+    "quote in it is never closed": f'{HEADER}\n"01,2025-01-04,7',
+    "give it the column 'location'": CSV.replace("location", "state"),
+    "the forecasts have target_end_date=2025-01-04": CSV.replace("\n0", "\nx").replace(
+        "US", "x"
+    ),
     "'about 7' in line 4": f"Cases\n{HEADER}\n\n01,2025-01-04,about 7\n{ROWS}",
     "line 3 has no target_end_date": f"{HEADER}\n01,2025-01-04,7\n06,,8\n{ROWS}",
     "Several columns": "date,Value,VALUE\n2025-01-04,7,8",
@@ -132,6 +138,25 @@ def test_a_european_hub_has_a_file_for_each_target_and_source(root, capsys):
     assert capsys.readouterr().err == ""
     table = written(root).query("target == 'flu cases'")
     assert_allclose(table["value"], EXPECTED["value"])
+
+
+def test_sources_that_disagree_are_named(root, capsys):
+    for source, value in {"one": 990, "two": 995}.items():
+        (folder := root / "target-data" / source).mkdir()
+        EUROPEAN.assign(value=value).to_csv(folder / "latest-flu_cases.csv")
+    assert main(job(root)) == 1
+    error = capsys.readouterr().err.replace("\\", "/")
+    assert "one/latest-flu_cases.csv" in error
+    assert "00:00" not in error
+
+
+@pytest.mark.parametrize(("name", "is_named"), [("places", False), ("flu_cases", True)])
+def test_a_table_of_something_else_is_passed_over(root, capsys, name, is_named):
+    EUROPEAN.assign(target="flu cases").to_csv(root / "target-data/latest.csv")
+    (root / f"target-data/{name}.csv").write_text("location,population\n01,5000")
+    assert main(job(root)) == 0
+    assert (f"{name}.csv is not used" in capsys.readouterr().err) == is_named
+    assert_allclose(written(root)["value"], EXPECTED["value"])
 
 
 def test_a_file_of_like_size_yields_to_the_one_named_after_the_target(root):
