@@ -2,7 +2,10 @@
 
 from types import SimpleNamespace
 
+import numpy as np
+
 from quantile_ensemble._compat.aliases import State, add_module
+from quantile_ensemble._compat.plain_kernel import PlainKernel
 from quantile_ensemble._estimator.formats import UPGRADES
 from quantile_ensemble._interop.member import Member
 from quantile_ensemble._interop.parts import learns_nothing
@@ -28,9 +31,13 @@ def install() -> None:
 
 
 def _upgrade(estimator: Estimator) -> None:
-    state = vars(estimator)
+    state: State = estimator.__dict__
     if "_correction_" in state:
         _upgrade_stack(state)
+    if "_posterior_" in state:  # A Gaussian process.
+        posterior = state["_posterior_"]
+        posterior.kernel = PlainKernel(**vars(posterior.kernel))
+        posterior.curves = np.zeros(0)
     if "excess_loss_" in state:  # A distilled net.
         state["_net_"] = state.pop("module_").saved()
         state["_epochs_"] = list(state.pop("history_"))

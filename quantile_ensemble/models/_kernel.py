@@ -9,6 +9,9 @@ from scipy.linalg import LinAlgError, cholesky
 from quantile_ensemble._preprocessing.embedding import Pieces
 from quantile_ensemble._typing import FloatArray
 
+# The exponential is steep at zero, so rounding must not part two equal rows.
+_ROUNDING = 1e-13
+
 
 class Points(NamedTuple):
     """Rows as each part of the kernel compares them."""
@@ -42,14 +45,11 @@ class Kernel:
     signal: float
     slope: float
     noise: float
-    # The defaults are those of kernels that earlier versions saved.
-    jitter: float = 1e-7
-    detail: Detail | None = None
+    jitter: float
+    detail: Detail
 
     def ramps(self, rows: FloatArray) -> FloatArray:
         """Return the features of which the columns' curves are linear functions."""
-        if self.detail is None:
-            return rows[..., :0]
         pieces = self.detail.pieces
         return pieces.ramps(rows) * np.sqrt(self.detail.variances[pieces.columns])
 
@@ -60,7 +60,7 @@ class Kernel:
             linear.append(self.ramps(rows))
         return Points(
             rows * (np.sqrt(3) / self.length_scales),
-            rows / self.detail.length_scales if self.detail else rows[..., :0],
+            rows / self.detail.length_scales,
             np.concatenate(linear, axis=-1),
         )
 
@@ -71,18 +71,16 @@ class Kernel:
         r += 1  # In place, as these arrays are most of a prediction's time.
         covariance *= r
         covariance += np.matmul(a.linear, b.linear.swapaxes(-1, -2), out=r)
-        if self.detail is not None:
-            covariance += decay(self.detail.signal, distances(a.rough, b.rough))
+        covariance += decay(self.detail.signal, distances(a.rough, b.rough))
         return covariance
 
     def variances(self, points: Points) -> FloatArray:
         """Return the prior variance of the noiseless function at each point."""
-        signal = self.signal + (self.detail.signal if self.detail else 0)
-        return signal + (points.linear**2).sum(axis=-1)
+        return self.signal + self.detail.signal + (points.linear**2).sum(axis=-1)
 
     def metric(self) -> FloatArray:
         """Return a factor on each column, under which near rows are the most alike."""
-        parts = [self, self.detail] if self.detail else [self]
+        parts: list[Kernel | Detail] = [self, self.detail]
         return np.sqrt(sum(p.signal**0.5 / p.length_scales**2 for p in parts))
 
     def add_noise(self, covariance: FloatArray, weight: FloatArray) -> FloatArray:
@@ -101,9 +99,7 @@ def decay(signal: float, r: FloatArray) -> FloatArray:
 def distances(a: FloatArray, b: FloatArray) -> FloatArray:
     """Return the Euclidean distances between the rows of two (stacks of) matrices."""
     a_size, b_size = ((each**2).sum(axis=-1, keepdims=True) for each in (a, b))
-    a_size = a_size - 1e-13 * (
-        1 + a_size
-    )  # Or equal rows are a root of rounding apart.
+    a_size -= _ROUNDING * (1 + a_size)
     left = np.concatenate([-2 * a, a_size, np.ones_like(a_size)], axis=-1)
     right = np.concatenate([b, np.ones_like(b_size), b_size], axis=-1)
     squares = left @ right.swapaxes(-1, -2)

@@ -1,6 +1,6 @@
 """How the Gaussian process's kernel is learned, from the marginal likelihood."""
 
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import cho_solve
@@ -94,7 +94,7 @@ def negative_log_likelihood(
     kernel: Kernel, rows: FloatArray, y: FloatArray, weight: FloatArray
 ) -> tuple[float, Logs]:
     """Return ½ yᵀK⁻¹y + ½ log |K|, and its gradient."""
-    (smooth, rough, linear), detail = kernel.points(rows), cast(Detail, kernel.detail)
+    (smooth, rough, linear), detail = kernel.points(rows), kernel.detail
     r, s = distances(smooth, smooth), distances(rough, rough)
     decayed, exponential = decay(kernel.signal, r), decay(detail.signal, s)
     matern = decayed * (1 + r)

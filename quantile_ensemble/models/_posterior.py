@@ -91,8 +91,6 @@ class NeighbourPosterior(Posterior):
     fitted on many rows, and taken off the targets.
     """
 
-    curves = np.zeros(0)  # Those that earlier versions saved have only the plane.
-
     def __init__(
         self, kernel: Kernel, rows: FloatArray, y: FloatArray, weight: FloatArray
     ) -> None:
