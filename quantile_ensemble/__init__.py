@@ -7,6 +7,7 @@ from quantile_ensemble import _compat, hub, isotonic, metrics
 from quantile_ensemble._interop.adapter import QuantileAdapter
 from quantile_ensemble._interop.predicting import (
     predict_distribution,
+    predict_interval,
     predict_quantiles,
 )
 from quantile_ensemble._labelled.joining import stack_forecasts
@@ -82,6 +83,7 @@ __all__ = [
     "isotonic",
     "metrics",
     "predict_distribution",
+    "predict_interval",
     "predict_quantiles",
     "stack_forecasts",
 ]

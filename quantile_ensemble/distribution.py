@@ -17,9 +17,14 @@ from quantile_ensemble._estimator.parameters import (
 from quantile_ensemble._maths import levels as _levels
 from quantile_ensemble._maths.placed_tail import PlacedTail
 from quantile_ensemble._maths.shape import DistributionShape
-from quantile_ensemble._maths.tails import expand, normal_moment, split_rows
+from quantile_ensemble._maths.tails import (
+    expand,
+    normal_density,
+    normal_moment,
+    split_rows,
+)
 from quantile_ensemble._random import make_generator
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._typing import FloatArray, Rows
 
 __all__ = ["QuantileDistribution"]
 
@@ -102,7 +107,7 @@ class QuantileDistribution:
         level : float or array-like
             From 0 to 1. Those two give the ends of the support.
         """
-        return self._broadcast(QuantileDistribution._ppf, level, "level")
+        return self._broadcast(type(self)._ppf, level, "level")
 
     def cdf(self, y: Any) -> FloatArray:
         """Return P(Y ≤ y).
@@ -112,7 +117,27 @@ class QuantileDistribution:
         y : float or array-like
             The threshold.
         """
-        return self._broadcast(QuantileDistribution._cdf, y, "y")
+        return self._broadcast(type(self)._cdf, y, "y")
+
+    def sf(self, y: Any) -> FloatArray:
+        """Return P(Y > y), which far in the tail is more exact than ``1 - cdf(y)``.
+
+        Parameters
+        ----------
+        y : float or array-like
+            The threshold.
+        """
+        return self._broadcast(type(self)._sf, y, "y")
+
+    def pdf(self, y: Any) -> FloatArray:
+        """Return the density, which is infinite at a point mass.
+
+        Parameters
+        ----------
+        y : float or array-like
+            The value.
+        """
+        return self._broadcast(type(self)._pdf, y, "y")
 
     def interval(self, coverage: float = 0.8) -> tuple[FloatArray, FloatArray]:
         """Return the lower and the upper ends of the central interval.
@@ -145,9 +170,17 @@ class QuantileDistribution:
         """Return the mean: infinite under a heavy enough tail, and NaN under two."""
         return self.expected_shortfall(0)
 
+    def median(self) -> FloatArray:
+        """Return the median."""
+        return self.ppf(0.5)
+
+    def var(self) -> FloatArray:
+        """Return the variance, which is infinite under a heavy tail."""
+        return self._broadcast(type(self)._var, 0, "level")
+
     def std(self) -> FloatArray:
         """Return the standard deviation, which is infinite under a heavy tail."""
-        return self._broadcast(QuantileDistribution._std, 0, "level")
+        return np.sqrt(self.var())
 
     def expected_shortfall(
         self, level: Any, *, tail: Literal["upper", "lower"] = "upper"
@@ -169,6 +202,28 @@ class QuantileDistribution:
             return -part._mirrored()._shortfall(1 - at)
 
         return self._broadcast(beyond, level, "level")
+
+    def clip(self, lower: Any = None, upper: Any = None) -> "QuantileDistribution":
+        """Return the distribution of ``np.clip(Y, lower, upper)``.
+
+        What lies beyond a limit becomes a point mass at it, as when sales stop at the
+        stock. The rest keeps its shape, and so the result is exact.
+
+        Parameters
+        ----------
+        lower, upper : float or array-like of shape (n_samples,), default=None
+            One limit for all rows, or one for each, by position. None or an infinity
+            means no limit. A distribution of one row takes any number of limits, and
+            gives a row for each.
+
+        Examples
+        --------
+        >>> demand = QuantileDistribution([[6, 10, 14]], [0.1, 0.5, 0.9])
+        >>> demand.clip(upper=[8, 10, 12]).mean().round(1)  # the sales at each stock
+        array([7.5, 8.8, 9.5])
+        """
+        rows, low, high = _check_limits(lower, upper, len(self))
+        return _Clipped(self if len(rows) == len(self) else self[rows], low, high)
 
     def _broadcast(
         self, method: Callable[..., FloatArray], argument: Any, name: str
@@ -257,9 +312,9 @@ class QuantileDistribution:
         return result
 
     def _is_jump(self, low: FloatArray, high: FloatArray) -> np.ndarray:
-        return np.isin(low, self._shape.point_masses) & np.isin(
-            high, self._shape.point_masses
-        )
+        masses = self._shape.point_masses
+        is_unbounded = np.isinf(low) & np.isinf(high)
+        return (np.isin(low, masses) & np.isin(high, masses)) | is_unbounded
 
     def _ppf(self, at: FloatArray) -> FloatArray:
         knots, scores = self._shape.knots, ndtri(self._shape.knots)
@@ -274,7 +329,7 @@ class QuantileDistribution:
                 at > knots[-1] + _levels.TOLERANCE,
                 (at <= knots[left] + _levels.TOLERANCE) | (share == 0),
                 (at >= knots[left + 1] - _levels.TOLERANCE) | (share == 1),
-                np.isinf(low) & (np.isfinite(high) | ~is_late),
+                np.isinf(low),
                 np.isinf(high),
             ],
             [
@@ -288,14 +343,20 @@ class QuantileDistribution:
             np.minimum(low + share * (high - low), high),
         )
 
-    def _cdf(self, y: FloatArray) -> FloatArray:
-        q, knots, scores = self._q, self._shape.knots, ndtri(self._shape.knots)
+    def _locate(self, y: FloatArray) -> tuple[Rows, FloatArray, FloatArray, FloatArray]:
+        """Return the knot before y, the quantiles around y, and y's normal score."""
+        q, scores = self._q, ndtri(self._shape.knots)
         left = np.zeros(y.shape, dtype=np.intp)
-        for bit in reversed(range(len(knots).bit_length())):  # A search in every row.
-            probe = np.minimum(left + 2**bit, len(knots) - 2)
+        for bit in reversed(range(len(scores).bit_length())):  # A search in every row.
+            probe = np.minimum(left + 2**bit, len(scores) - 2)
             left = np.where(np.take_along_axis(q, probe, axis=1) <= y, probe, left)
         low, high = (np.take_along_axis(q, left + i, axis=1) for i in (0, 1))
         share = np.where(np.isinf(low), 1, (y - low) / (high - low))
+        return left, low, high, scores[left] + share * np.diff(scores)[left]
+
+    def _cdf(self, y: FloatArray) -> FloatArray:
+        q, knots = self._q, self._shape.knots
+        left, low, high, score = self._locate(y)
         reaches = partial(PlacedTail.probability, or_equal=True)
         return np.select(
             [y >= q[:, -1:], y < q[:, :1], self._is_jump(low, high)],
@@ -304,42 +365,147 @@ class QuantileDistribution:
                 self._mirrored()._in_tail(reaches, -y),
                 (knots[left] + knots[left + 1]) / 2,
             ],
-            ndtr(scores[left] + share * np.diff(scores)[left]),
+            ndtr(score),
+        )
+
+    def _sf(self, y: FloatArray) -> FloatArray:
+        far = self._in_tail(PlacedTail.probability, y)
+        return np.where(y >= self._q[:, -1:], far, 1 - self._cdf(y))
+
+    def _pdf(self, y: FloatArray) -> FloatArray:
+        mass = self._mirrored()._cdf(-y) - self._sf(y)
+        return np.where(mass > _levels.TOLERANCE, np.inf, self._density(y))
+
+    def _density(self, y: FloatArray) -> FloatArray:
+        """Return the density of all that is no point mass."""
+        q, scores = self._q, ndtri(self._shape.knots)
+        left, low, high, score = self._locate(y)
+        return np.select(
+            [y >= q[:, -1:], y < q[:, :1], self._is_jump(low, high)],
+            [
+                self._in_tail(PlacedTail.density, y),
+                self._mirrored()._in_tail(PlacedTail.density, -y),
+                0,
+            ],
+            normal_density(score) * np.diff(scores)[left] / (high - low),
         )
 
     def _shortfall(self, at: FloatArray) -> FloatArray:
         centre = self._centre()
-        sums = [self._moment(start[:, None], centre, 1) for start in at.T]
+        none = np.zeros_like(centre)
+        sums = [self._moment(start[:, None], none, centre, 1) for start in at.T]
         return np.where(at < 1, centre + np.hstack(sums) / (1 - at), self._ppf(at))
 
-    def _std(self, zeros: FloatArray) -> FloatArray:
-        first, second = (self._moment(zeros, self._centre(), power) for power in (1, 2))
-        return np.where(
-            second < np.inf, np.sqrt(np.maximum(second - first**2, 0)), np.inf
-        )
+    def _var(self, zeros: FloatArray) -> FloatArray:
+        first, second = (self._moment(zeros, zeros, self._centre(), k) for k in (1, 2))
+        return np.where(second < np.inf, np.maximum(second - first**2, 0), np.inf)
 
     def _centre(self) -> FloatArray:
         """Return a column to take moments about, so that no large numbers cancel."""
         middle = self._q[:, [_levels.median_index(self._shape.knots)]]
         return np.where(np.isinf(middle), 0, middle)
 
-    def _moment(self, start: FloatArray, centre: FloatArray, power: int) -> FloatArray:
-        """Integrate (Q(τ) - centre) or its square, from a level up to 1."""
+    def _moment(
+        self, below: FloatArray, above: FloatArray, centre: FloatArray, power: int
+    ) -> FloatArray:
+        """Integrate (Q(τ) - centre) or its square, from ``below`` to 1 - ``above``."""
+        total = self._inner_moment(below, 1 - above, centre, power)
+        moment = partial(PlacedTail.moment, power=power)
+        sides = (1, self, above, below), (-1, self._mirrored(), below, above)
+        for sign, side, near, far in sides:
+            tail = side._in_tail(moment, near, 1 - far, sign * centre)
+            if (is_unbounded := np.isinf(side._q[:, -1:])).any():
+                # A conformal level without a bound has its probability at infinity.
+                at_infinity = side._sf(np.full_like(near, np.finfo(float).max))
+                counts = np.minimum(at_infinity, 1 - far) > near + _levels.TOLERANCE
+                tail = np.where(is_unbounded, np.where(counts, np.inf, 0), tail)
+            total += sign**power * tail
+        return total
+
+    def _inner_moment(
+        self, start: FloatArray, stop: FloatArray, centre: FloatArray, power: int
+    ) -> FloatArray:
+        """Integrate between two levels, as far as they lie among finite quantiles."""
         knots, scores = self._shape.knots, ndtri(self._shape.knots)
         low, rise = self._q[:, :-1] - centre, np.diff(self._q)
         # Most calls have one level for all the rows, and so one set of weights.
-        first = np.clip(start if np.ptp(start) else start[:1], knots[:-1], knots[1:])
+        ends = [each if np.ptp(each) else each[:1] for each in (start, stop)]
+        first, last = (each.clip(knots[:-1], knots[1:]) for each in ends)
+        span = [ndtri(each).clip(scores[:-1], scores[1:]) for each in ends]
         is_jump = self._is_jump(self._q[:, :-1], self._q[:, 1:])
-        late = knots[1:] - np.maximum(first, (knots[:-1] + knots[1:]) / 2)
-        terms = [knots[1:] - first]
+        late = last - np.clip((knots[:-1] + knots[1:]) / 2, first, last)
+        terms = [last - first]
         for k in range(1, power + 1):
-            smooth = normal_moment(scores[:-1], ndtri(first), scores[1:], k)
+            smooth = normal_moment(scores[:-1], span[0], span[1], k)
             terms.append(np.where(is_jump, late, smooth / np.diff(scores) ** k))
-        body = expand(low, rise, terms).sum(axis=1, keepdims=True)
-        moment = partial(PlacedTail.moment, power=power)
-        above = self._in_tail(moment, 0 * start, 1 - start, centre)
-        below = self._mirrored()._in_tail(moment, start, 0 * start + 1, -centre)
-        total = body + above + (-1) ** power * below
-        # An unbounded conformal level leaves nothing finite on its side.
-        edges = np.where(np.isinf(self._q[:, [0, -1]]), self._q[:, [0, -1]] ** power, 0)
-        return np.where(edges.any(1, keepdims=True), edges.sum(1, keepdims=True), total)
+        pieces = np.where(np.isfinite(rise), expand(low, rise, terms), 0)
+        return pieces.sum(axis=1, keepdims=True)
+
+
+class _Clipped(QuantileDistribution):
+    """Another distribution, held between two columns of limits."""
+
+    def __init__(
+        self, whole: QuantileDistribution, low: FloatArray, high: FloatArray
+    ) -> None:
+        self._whole, self._low, self._high = whole, low, high
+        self._q = whole._q  # For its shape alone.
+
+    def __getitem__(self, rows: Any) -> Self:
+        whole = self._whole[rows]
+        low, high = (np.atleast_2d(each[rows]) for each in (self._low, self._high))
+        return type(self)(whole, low, high)
+
+    def _mirrored(self) -> Self:
+        return type(self)(self._whole._mirrored(), -self._high, -self._low)
+
+    def _ppf(self, at: FloatArray) -> FloatArray:
+        return self._whole._ppf(at).clip(self._low, self._high)
+
+    def _cdf(self, y: FloatArray) -> FloatArray:
+        return np.select([y < self._low, y >= self._high], [0, 1], self._whole._cdf(y))
+
+    def _sf(self, y: FloatArray) -> FloatArray:
+        return np.select([y < self._low, y >= self._high], [1, 0], self._whole._sf(y))
+
+    def _density(self, y: FloatArray) -> FloatArray:
+        return np.where((y < self._low) | (y > self._high), 0, self._whole._density(y))
+
+    def _centre(self) -> FloatArray:
+        return self._whole._centre().clip(self._low, self._high)
+
+    def _moment(
+        self, below: FloatArray, above: FloatArray, centre: FloatArray, power: int
+    ) -> FloatArray:
+        low, high, whole = self._low, self._high, self._whole
+        raised = np.where(np.isinf(low), 0, whole._cdf(low)).clip(below, 1 - above)
+        lowered = np.where(np.isinf(high), 0, whole._sf(high)).clip(above, 1 - raised)
+        total = whole._moment(raised, lowered, centre, power)
+        for limit, mass in (low, raised - below), (high, lowered - above):
+            total += np.where(mass > 0, mass * (limit - centre) ** power, 0)
+        return total
+
+
+def _check_limits(
+    lower: Any, upper: Any, n_rows: int
+) -> tuple[Rows, FloatArray, FloatArray]:
+    """Return the row that each pair of limits is for, and the limits as columns."""
+    low = np.array(-np.inf if lower is None else lower, np.float64, ndmin=1)
+    high = np.array(np.inf if upper is None else upper, np.float64, ndmin=1)
+    try:
+        rows, low, high = np.broadcast_arrays(np.arange(n_rows), low, high)
+        if rows.ndim > 1:
+            raise ValueError
+    except ValueError:
+        raise ValueError(
+            f"lower and upper must each be a number, or one for each of the {n_rows} "
+            f"rows; got the shapes {np.shape(lower)} and {np.shape(upper)}."
+        ) from None
+    is_valid = (low <= high) & (low < np.inf) & (high > -np.inf)
+    if len(bad := np.flatnonzero(~is_valid)):
+        raise ValueError(
+            f"No number lies from lower={low[bad[0]]:g} to upper={high[bad[0]]:g}, at "
+            f"position {bad[0]}. Correct such limits. Where a row has none, pass "
+            "-np.inf as its lower or np.inf as its upper."
+        )
+    return rows, low[:, None], high[:, None]

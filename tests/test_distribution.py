@@ -44,9 +44,19 @@ def test_a_normal_is_exact():
     )
 
 
+def test_a_normal_has_scipys_survival_function_density_variance_and_median():
+    ours = QuantileDistribution(NORMAL.ppf(DECILES[:, None]).T, DECILES)
+    values = np.vstack([NORMAL.ppf(COLUMN), MEANS + 20 * STDS, MEANS - 20 * STDS])
+    assert_allclose(ours.sf(values), NORMAL.sf(values), rtol=1e-6)
+    assert_allclose(ours.pdf(values), NORMAL.pdf(values), rtol=1e-6)
+    assert_allclose([ours.var(), ours.median()], [STDS**2, MEANS], atol=1e-8)
+    assert_array_equal(ours.pdf([[-np.inf], [np.inf]]), 0)
+
+
 def test_a_bound_makes_a_censored_normal():
     half = QuantileDistribution([stats.norm.ppf(DECILES)], DECILES, bounds=(0, None))
     assert_allclose(half.cdf([[-1e-9], [0]])[:, 0], [0, 0.5])
+    assert_allclose(half.pdf([-1, 0, 1]), [0, np.inf, stats.norm.pdf(1)])
     assert_allclose(half.mean(), stats.halfnorm.mean() / 2)
     assert_allclose(half.std() ** 2, 0.5 - half.mean() ** 2)
     assert_array_equal(half.ppf([[0], [1]])[:, 0], [0, np.inf])
@@ -64,6 +74,9 @@ def test_a_tail_is_scipys_generalized_pareto(shape):
     tail = stats.genpareto(shape, loc=8, scale=2)
     assert_allclose(ours.ppf(0.999), tail.ppf(0.99))
     assert_allclose(1 - ours.cdf(12), tail.sf(12) / 10)
+    values = np.array([8, 12, 100, 1e9])
+    assert_allclose(ours.sf(values), tail.sf(values) / 10)
+    assert_allclose(ours.pdf(values), tail.pdf(values) / 10)
     assert_allclose(ours.expected_shortfall(0.9), tail.mean())
     assert np.isinf(ours.mean()[0]) == (shape >= 1)
     assert np.isinf(ours.std()[0]) == (shape >= 0.5)
@@ -142,6 +155,22 @@ def test_cdf_and_ppf_invert_each_other_and_nothing_decreases(distribution):
         assert np.diff(curve, axis=0).min() >= -1e-12
     assert (distribution.cdf(q) >= levels - 1e-9).all()
     assert (distribution.cdf(q - 1e-9) <= levels + 1e-9).all()
+
+
+@pytest.mark.parametrize("distribution", LAWS)
+def test_the_density_is_the_slope_of_the_cdf_and_infinite_where_that_jumps(
+    distribution,
+):
+    values = np.random.default_rng(0).uniform(-10, 12, (500, 1))
+    rise = distribution.cdf(values + 1e-6) - distribution.cdf(values - 1e-6)
+    assert_allclose(distribution.pdf(values), rise / 2e-6, rtol=1e-4, atol=1e-9)
+    values = np.r_[-10:31, 2.5, 4.2][:, None]
+    jumps = distribution.cdf(values) - distribution.cdf(values - 1e-9) > 1e-7
+    assert jumps[:, 2:].any(axis=0).all()
+    assert np.isinf(distribution.pdf(values)[jumps]).all()
+    is_flat = distribution.cdf(values) - distribution.cdf(values - 1e-13) < 5e-13
+    assert np.isfinite(distribution.pdf(values)[is_flat]).all()
+    assert_allclose(distribution.sf(values) + distribution.cdf(values), 1)
 
 
 def test_rows_and_shapes():

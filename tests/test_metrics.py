@@ -1,4 +1,5 @@
 import numpy as np
+import pandas as pd
 import pytest
 import scoringrules
 from numpy.testing import assert_allclose
@@ -87,6 +88,19 @@ def test_bad_input(score):
     ]:
         with pytest.raises(ValueError, match=cause):
             score(*arguments)
+
+
+@pytest.mark.parametrize("score", SCORES)
+def test_indices_that_disagree_are_warned_of(score):
+    truth, table, weight = pd.Series(y), pd.DataFrame(q), pd.Series(np.arange(50))
+    with pytest.warns(UserWarning, match=r"Pass q\.loc\[y\.index\]"):
+        assert score(truth, table[::-1], DECILES) == score(y, q[::-1], DECILES)
+    with pytest.warns(UserWarning, match="sample_weight has the labels of y's"):
+        score(truth, q, DECILES, sample_weight=weight[::-1])
+    with pytest.warns(UserWarning, match="sample_weight has the labels of q's"):
+        score(y, table, DECILES, sample_weight=weight[::-1])
+    score(truth[::-1], table[::-1], DECILES, sample_weight=weight[::-1])
+    score(truth.set_axis(range(50, 100)), table, DECILES)  # As after a split.
 
 
 def test_infinite_bounds_cover_and_cost_infinitely():

@@ -65,7 +65,8 @@ _SHARED = {
     "bounds": """
         bounds : (low, high)
             Limits of the target, either of which may be None. Predictions are clipped
-            to them last.""",
+            to them last. For limits that differ by row, see
+            :meth:`~quantile_ensemble.QuantileDistribution.clip`.""",
     "merge_duplicates": """
         merge_duplicates : bool or "auto"
             Whether rows that repeat exactly are merged into weights, so that no copy

@@ -7,6 +7,7 @@ import numpy as np
 from quantile_ensemble._maths.forecasts import Forecasts
 from quantile_ensemble._maths.levels import check_grid, check_levels, interval_levels
 from quantile_ensemble._tables.arguments import (
+    check_pairing,
     check_weights,
     read_vector,
     refuse_missing,
@@ -17,6 +18,7 @@ def check_forecasts(
     y: Any, q: Any, quantiles: Any, sample_weight: Any = None, *, needs_y: bool = True
 ) -> Forecasts:
     """Check that observations, quantiles, levels and weights belong together."""
+    check_pairing(y=y, q=q, sample_weight=sample_weight)
     levels = check_grid(None) if quantiles is None else check_levels(quantiles)
     q = np.asarray(q, dtype=np.float64)
     if q.ndim == 1 and len(levels) == 1:

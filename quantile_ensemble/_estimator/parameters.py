@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Collection
 from functools import cache
 from numbers import Integral, Real
 from types import NoneType, SimpleNamespace, UnionType
@@ -152,6 +152,16 @@ def _enforce(name: str, value: Any, rule: Rule) -> None:
 def check_bounds(bounds: Any) -> tuple[float, float]:
     """Return the minimum and the maximum that the target can take."""
     pair: Any = (None, None) if bounds is None else bounds
+    if (
+        isinstance(pair, Collection)
+        and not isinstance(pair, str)
+        and (len(pair) > 2 or any(map(np.ndim, pair)))
+    ):
+        raise ValueError(
+            "bounds must be two numbers, (low, high), which hold for all rows. For a "
+            "limit that differs by row, such as a stock level or a policy limit, leave "
+            "it out of bounds, and call predict_distribution(X).clip(lower, upper)."
+        )
     if np.shape(pair) == (2,):
         low = -math.inf if pair[0] is None else pair[0]
         high = math.inf if pair[1] is None else pair[1]

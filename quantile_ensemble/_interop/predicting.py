@@ -22,6 +22,7 @@ from quantile_ensemble._maths.levels import (
     add_half_percents,
     add_levels,
     check_levels,
+    interval_levels,
 )
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
@@ -72,6 +73,39 @@ def predict_quantiles(model: Estimator, X: Table, quantiles: Any = None) -> Floa
         return _ask(model, X, None)
     levels = fitted_levels(model) if quantiles is None else check_levels(quantiles)
     return ask_through(model, X, levels, _ask)
+
+
+def predict_interval(model: Estimator, X: Table, coverage: float = 0.8) -> FloatArray:
+    """Predict the central interval from a model, however it is wrapped.
+
+    This reaches through all the wrappers that :func:`predict_quantiles` does.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted quantile regressor, alone or in a wrapper.
+    X : table of shape (n_samples, n_features)
+        The rows, as the outermost wrapper takes them.
+    coverage : float, default=0.8
+        The probability inside the interval.
+
+    Returns
+    -------
+    ndarray of shape (n_samples, 2)
+        The lower and the upper ends. Through a ``MultiOutputRegressor``, the shape is
+        (n_samples, n_targets, 2).
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.model_selection import GridSearchCV
+    >>> from quantile_ensemble import ExtraTreesQuantileRegressor, predict_interval
+    >>> X, y = load_diabetes(return_X_y=True)
+    >>> search = GridSearchCV(ExtraTreesQuantileRegressor(), {"max_depth": [3]}, cv=2)
+    >>> predict_interval(search.fit(X, y), X[:3], coverage=0.9).shape
+    (3, 2)
+    """
+    return predict_quantiles(model, X, interval_levels(coverage))
 
 
 def predict_distribution(model: Estimator, X: Table) -> Any:

@@ -28,11 +28,13 @@ class PlacedTail(NamedTuple):
 
     def probability(self, y: FloatArray, or_equal: bool = False) -> FloatArray:
         """Return the probability of passing y, which is not below the edge."""
-        is_past = np.greater if or_equal else np.greater_equal
-        share = np.select(
-            [is_past(y, self.limit), is_past(y, self.end)], [0, self.leak], 1
-        )
+        share = self._share_passing(y, or_equal)
         return np.where(share > 0, share * self._uncut_probability(y, or_equal), 0)
+
+    def density(self, y: FloatArray) -> FloatArray:
+        """Return the density just past y, which is not below the edge."""
+        uncut = self.tail.density((y - self.edge) / self.scale) / self.scale
+        return np.where(self.scale > 0, self._share_passing(y) * uncut, 0)
 
     def moment(
         self, start: FloatArray, stop: FloatArray, centre: FloatArray, power: int
@@ -45,6 +47,12 @@ class PlacedTail(NamedTuple):
         leaked = np.minimum([start / self.leak, split / self.leak], self.tail.mass)
         return self._moment(split, stop, centre, power, self.end) + (
             self.leak * self._moment(leaked[0], leaked[1], centre, power, self.limit)
+        )
+
+    def _share_passing(self, y: FloatArray, or_equal: bool = False) -> FloatArray:
+        is_past = np.greater if or_equal else np.greater_equal
+        return np.select(
+            [is_past(y, self.limit), is_past(y, self.end)], [0, self.leak], 1
         )
 
     def _uncut_quantile(self, p: FloatArray) -> FloatArray:

@@ -35,6 +35,10 @@ class NormalTail:
         """Return the probability of passing an excess."""
         return ndtr(ndtri(self.mass) - excess)
 
+    def density(self, excess: FloatArray) -> FloatArray:
+        """Return the density of an excess."""
+        return normal_density(ndtri(self.mass) - excess)
+
     def moment(self, p: FloatArray, power: int) -> FloatArray:
         """Integrate a power of the excess from p up to the tail's whole mass."""
         start = -ndtri(self.mass)
@@ -61,6 +65,11 @@ class ParetoTail:
     def probability(self, excess: FloatArray) -> FloatArray:
         """Return the probability of passing an excess."""
         return self.mass * np.maximum(1 + self.shape * excess, 0) ** (-1 / self.shape)
+
+    def density(self, excess: FloatArray) -> FloatArray:
+        """Return the density of an excess."""
+        base = 1 + self.shape * excess
+        return np.where(base > 0, self.probability(excess) / base, 0)
 
     def moment(self, p: FloatArray, power: int) -> FloatArray:
         """Integrate a power of the excess from p up to the tail's whole mass."""
@@ -115,6 +124,13 @@ class EmpiricalTail:
         near = np.interp(excess, self.excesses, self.probabilities)
         return np.where(beyond > 0, self._far.probability(np.maximum(beyond, 0)), near)
 
+    def density(self, excess: FloatArray) -> FloatArray:
+        """Return the density of an excess."""
+        beyond = (excess - self.excesses[-1]) / self.far_scale
+        slopes = np.r_[0, -np.diff(self.probabilities) / np.diff(self.excesses), 0]
+        near = slopes[np.searchsorted(self.excesses, excess, "right")]
+        return np.where(beyond >= 0, self._far.density(beyond) / self.far_scale, near)
+
     def moment(self, p: FloatArray, power: int) -> FloatArray:
         """Integrate a power of the excess from p up to the tail's whole mass."""
 
@@ -154,6 +170,10 @@ class MarginalTail:
     def probability(self, excess: FloatArray) -> FloatArray:
         """Return the probability of passing an excess."""
         return self.mass * self.targets.probability(self.edge + excess) / self.share
+
+    def density(self, excess: FloatArray) -> FloatArray:
+        """Return the density of an excess."""
+        return self.mass * self.targets.density(self.edge + excess) / self.share
 
     def moment(self, p: FloatArray, power: int) -> FloatArray:
         """Integrate a power of the excess from p up to the tail's whole mass."""
@@ -219,12 +239,15 @@ def split_rows(
     return [(tail, slice(None))]
 
 
+def normal_density(z: Any) -> FloatArray:
+    """Return the density of a standard normal variable."""
+    return np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi)
+
+
 def normal_moment(origin: Any, start: Any, stop: Any, power: int) -> FloatArray:
     """Integrate (z - origin) to a power of at most two, under the normal density."""
     mass = ndtr(-start) - ndtr(-stop)
-    at_start, at_stop = (
-        np.exp(-(z**2) / 2) / np.sqrt(2 * np.pi) for z in (start, stop)
-    )
+    at_start, at_stop = normal_density(start), normal_density(stop)
     first, second = at_start - at_stop, mass + start * at_start - stop * at_stop
     return [
         mass,

@@ -118,18 +118,21 @@ def check_groups(groups: Any, is_kept: np.ndarray) -> np.ndarray | None:
     return array[is_kept]
 
 
-def check_pairing(X: Table, **vectors: Any) -> None:
-    """Warn of a vector that has the labels of X's index in another order."""
-    index: Any = getattr(X, "index", None)
-    for name, vector in vectors.items():
-        other: Any = getattr(vector, "index", None)
-        if not (hasattr(index, "equals") and hasattr(other, "equals")):
-            continue
+def check_pairing(X: Table = None, **vectors: Any) -> None:
+    """Warn of an argument that has the labels of the first index in another order."""
+    indexed = [
+        (name, values.index)
+        for name, values in {"X": X, **vectors}.items()
+        if hasattr(getattr(values, "index", None), "equals")
+    ]
+    for name, other in indexed[1:]:
+        first, index = indexed[0]
         if not other.equals(index) and Counter(other) == Counter(index):
             warn_user(
-                f"{name} has the labels of X's index in another order. Rows are paired "
-                f"by position, as in scikit-learn. Pass {name}.loc[X.index] to pair "
-                f"them by label, or {name}.to_numpy() if the positions are right."
+                f"{name} has the labels of {first}'s index in another order. Rows are "
+                "paired by position, as in scikit-learn. Pass "
+                f"{name}.loc[{first}.index] to pair them by label, or "
+                f"{name}.to_numpy() if the positions are right."
             )
 
 

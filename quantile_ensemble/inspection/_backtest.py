@@ -195,7 +195,7 @@ class BacktestDisplay:
             One for each series that is drawn, and two for the scores. Three draw only
             the first series. None makes a new figure.
         """
-        check_pairing(y, time=time, shown=shown)
+        check_pairing(y=y, time=time, shown=shown, sample_weight=sample_weight)
         given = check_forecasts(y, q, quantiles)
         weight = check_weights(sample_weight, n_rows := len(given.y))
         origin = [origin] * n_rows if np.ndim(origin) == 0 else origin

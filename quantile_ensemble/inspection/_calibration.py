@@ -254,6 +254,7 @@ class CoverageDisplay:
         %(ax)s
         """
         check_value("n_bins", n_bins, Count)
+        check_pairing(y=y, feature=feature, sample_weight=sample_weight)
         values = read_feature(feature, len(q))
         if (weight := check_weights(sample_weight, len(q))) is not None:
             values = values[weight > 0]

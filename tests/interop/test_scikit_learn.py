@@ -62,6 +62,12 @@ def test_any_nesting_is_reached(routing):
         qe.predict_quantiles(FrozenEstimator(search), X),
         np.sinh(plain.predict_quantiles(scaled)),
     )
+    assert_allclose(
+        qe.predict_interval(search, X, 0.9),
+        np.sinh(plain.predict_interval(scaled, 0.9)),
+    )
+    with pytest.raises(ValueError, match="coverage must be"):
+        qe.predict_interval(search, X, 90)
 
 
 def test_a_decreasing_transformer_swaps_the_tails():
