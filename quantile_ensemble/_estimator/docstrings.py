@@ -37,6 +37,17 @@ _SHARED = {
             The number of bins for numbers or times. Each category has its own bin.
         name : str
             The name of the points in the legend.""",
+    "segments": """
+        n_bins : int or "auto"
+            The most segments, besides one for missing numbers. "auto" gives up to 30
+            values one each, and else cuts numbers or times into 10 with equally many
+            rows. Of too many categories, the lightest share the last segment.""",
+    "fan": """
+        coverages : sequence of float
+            The intervals to draw.
+        n_bins : int, "auto" or None
+            The most bins to pool the rows into. None draws each row's own forecast.
+            "auto" does so for up to 30 rows, or 500 of a series or a smooth curve.""",
     "heatmap": """
         kind : {"models", "levels"}
             "models" shows each model's weight at each level. "levels" shows fine

@@ -231,11 +231,11 @@ class BacktestDisplay:
             _new_axes(len(names)) if axes is None else axes
         )
         for top, name in zip(tops, names, strict=False):
+            for origin in self.origins:  # First, so that no one fan sets the limits.
+                top.axvline(origin, color="0.5", linestyle=":")
             for fan, title in zip(self.fans, titles, strict=True):
                 if title == name:
                     fan.plot(top)
-            for origin in self.origins:
-                top.axvline(origin, color="0.5", linestyle=":")
             top.set_title(as_text(name), fontsize="medium")
             top.get_legend().remove()
         handles, labels = tops[0].get_legend_handles_labels()

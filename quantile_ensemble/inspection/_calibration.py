@@ -12,10 +12,11 @@ from quantile_ensemble._interop.predicting import fitted_levels, predict_quantil
 from quantile_ensemble._maths.levels import interval_levels
 from quantile_ensemble._maths.sampling import effective_counts
 from quantile_ensemble._tables.arguments import check_pairing, check_weights
-from quantile_ensemble._tables.kinds.categories import MISSING_CATEGORY
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Table
+from quantile_ensemble.inspection._bins import label_bins, labelled_bins
 from quantile_ensemble.inspection._reaching import strata_of
 from quantile_ensemble.inspection._support import (
+    BAND,
     as_text,
     axes_or_new,
     find_feature,
@@ -23,7 +24,6 @@ from quantile_ensemble.inspection._support import (
     sampling_band,
 )
 
-_BAND = {"color": "0.88", "label": "95% sampling band", "zorder": 0}
 _IDEAL = {"color": "0.4", "linestyle": "--", "linewidth": 1}
 
 
@@ -119,7 +119,7 @@ class CalibrationDisplay:
         ax = axes_or_new(ax)
         if not _has_band(ax):
             grid = np.linspace(0, 1, 101)
-            ax.fill_between(grid, *sampling_band(grid, self.n_samples), **_BAND)
+            ax.fill_between(grid, *sampling_band(grid, self.n_samples), **BAND)
             ax.plot([0, 1], [0, 1], **_IDEAL)
         ax.plot(
             self.nominal,
@@ -259,7 +259,7 @@ class CoverageDisplay:
         if (weight := check_weights(sample_weight, len(q))) is not None:
             values = values[weight > 0]
         given = check_interval(y, q, quantiles, coverage, weight)
-        codes, bins = _bin(values, n_bins)
+        codes, bins = labelled_bins(values, n_bins)
         counts, observed = (
             effective_counts(codes, given.weights).round().astype(np.intp),
             given.coverage_by(codes),
@@ -279,14 +279,14 @@ class CoverageDisplay:
         ax, positions = axes_or_new(ax), np.arange(len(self.bins))
         if not _has_band(ax):
             low, high = sampling_band(self.coverage, self.counts)
-            ax.bar(positions, high - low, bottom=low, **_BAND)
+            ax.bar(positions, high - low, bottom=low, **BAND)
             ax.axhline(self.coverage, **_IDEAL)
         [points] = ax.plot(positions, self.observed, "o", label=as_text(self.name))
         half_width = 1.96 * self.standard_errors
         ax.errorbar(
             positions, self.observed, half_width, fmt="none", color=points.get_color()
         )
-        ax.set_xticks(positions, list(map(as_text, self.bins)), fontsize="small")
+        label_bins(ax, self.bins)
         ax.set(
             xlabel=as_text(self.feature_name),
             ylabel=f"coverage of the {100 * self.coverage:g}% interval",
@@ -298,31 +298,4 @@ class CoverageDisplay:
 
 
 def _has_band(ax: Any) -> bool:
-    return _BAND["label"] in ax.get_legend_handles_labels()[1]
-
-
-def _bin(values: np.ndarray, n_bins: int) -> tuple[Rows, list[str]]:
-    """Give each category a bin, and cut numbers or dates into bins of like size."""
-    if values.dtype == object:
-        categories, codes = np.unique(values, return_inverse=True)
-        return codes, list(categories)
-    is_missing = np.isnan(values)
-    ordered = np.sort(values[~is_missing])
-    edges = np.unique(ordered)
-    if len(edges) > n_bins:
-        edges = ordered[np.arange(n_bins) * len(ordered) // n_bins]
-    places = np.where(
-        is_missing, n_bins + 1, np.searchsorted(edges, values, side="right")
-    )
-    codes = np.unique(places, return_inverse=True)[1]
-    return codes, [_describe(values[codes == code]) for code in range(codes.max() + 1)]
-
-
-def _describe(values: np.ndarray) -> str:
-    if np.isnan(values[0]):
-        return MISSING_CATEGORY
-    ends = np.unique([values.min(), values.max()])
-    is_date = values.dtype.kind == "M"
-    return "\nto ".join(
-        np.datetime_as_string(end, "auto") if is_date else f"{end:.4g}" for end in ends
-    )
+    return BAND["label"] in ax.get_legend_handles_labels()[1]

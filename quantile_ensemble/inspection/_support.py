@@ -12,6 +12,8 @@ from quantile_ensemble._tables.kinds import guess_column
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble._warnings import warn_user
 
+BAND = {"color": "0.88", "label": "95% sampling band", "zorder": 0}
+
 
 def import_extra(name: str) -> Any:
     """Import a package of the ``plot`` extra, or say how to get it."""
@@ -53,6 +55,12 @@ def find_feature(X: Table, feature: Any) -> tuple[Any, str | None]:
     column = columns[position]
     name = column.name if isinstance(column.name, str) else f"feature {column.name}"
     return column, name
+
+
+def name_of(values: Any, default: str = "feature") -> str:
+    """Return the name of a series, if it has one."""
+    name = getattr(values, "name", None)
+    return name if name and isinstance(name, str) else default
 
 
 def read_feature(values: Any, n_rows: int) -> np.ndarray:

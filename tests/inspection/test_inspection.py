@@ -46,7 +46,7 @@ def ax():
 @pytest.mark.parametrize("feature", [None, "a", "day"])
 def test_fan_chart_draws_the_rows_in_order(stack, ax, feature):
     display = FanChartDisplay.from_estimator(
-        make_pipeline(stack), X, y, feature=feature, ax=ax
+        make_pipeline(stack), X, y, feature=feature, n_bins=None, ax=ax
     )
     order = np.argsort(stack.predict(X) if feature is None else X[feature].to_numpy())
     assert_allclose(ax.lines[0].get_ydata(), stack.predict(X)[order])
@@ -59,7 +59,7 @@ def test_fan_chart_draws_the_rows_in_order(stack, ax, feature):
 )
 def test_fan_chart_drops_no_row_quietly(stack, ax, feature, cause):
     with pytest.raises(ValueError, match=cause):
-        FanChartDisplay.from_estimator(stack, X, feature=feature, ax=ax)
+        FanChartDisplay.from_estimator(stack, X, feature=feature, n_bins=None, ax=ax)
 
 
 def test_calibration_curves_share_one_band(stack, ax):
