@@ -3,7 +3,7 @@ Reviewing a model of skewed costs
 =================================
 
 Yearly medical expenses from the RAND Health Insurance Experiment, in the Ecdat
-collection. A fifth are zero, and the largest is hundreds of times the median. The fan
+collection. Many are zero, and the largest is a thousand times the median. The fan
 chart pools the rows by age, and takes a logarithmic axis.
 """
 

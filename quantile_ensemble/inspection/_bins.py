@@ -1,5 +1,6 @@
 """Bins of a feature's values, and their labels."""
 
+import re
 from typing import Any
 
 import numpy as np
@@ -46,13 +47,13 @@ def few_bins(
         has_many = n_bins == "auto" and len(np.unique(values)) > most
         return labelled_bins(values, _MAX_RANGES if has_many else most)
     codes, labels = labelled_bins(values, most)
-    if len(labels) <= most:
-        return codes, labels
-    kept = np.argsort(-np.bincount(codes, weight), kind="stable")[: most - 1]
-    renumbered = np.full(len(labels), len(kept))
-    renumbered[kept] = np.arange(len(kept))
-    others = f"{len(labels) - len(kept):,} others"
-    return renumbered[codes], [*(labels[code] for code in kept), others]
+    heaviest = np.argsort(-np.bincount(codes, weight), kind="stable")
+    kept = heaviest if len(labels) <= most else heaviest[: most - 1]
+    order = sorted(kept, key=lambda code: _natural_key(labels[code]))
+    renumbered = np.full(len(labels), len(order))
+    renumbered[order] = np.arange(len(order))
+    others = [f"{n:,} others"] if (n := len(labels) - len(order)) else []
+    return renumbered[codes], [labels[code] for code in order] + others
 
 
 def label_bins(ax: Any, labels: list[str]) -> None:
@@ -63,6 +64,12 @@ def label_bins(ax: Any, labels: list[str]) -> None:
         labels = [_shorten(label.replace("\n", " ")) for label in labels]
         style |= {"rotation": 45, "ha": "right", "rotation_mode": "anchor"}
     ax.set_xticks(range(len(labels)), list(map(as_text, labels)), **style)
+
+
+def _natural_key(label: str) -> list[Any]:
+    """Sort the numbers in labels by value, so that (5, 10] comes before (10, 20]."""
+    parts = re.split(r"((?:(?<!\w)-)?\d+(?:\.\d+)?)", label)
+    return [float(part) if i % 2 else part for i, part in enumerate(parts)]
 
 
 def _shorten(label: str) -> str:

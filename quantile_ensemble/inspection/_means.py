@@ -172,13 +172,16 @@ class ActualExpectedDisplay:
         ax, positions = axes_or_new(ax), np.arange(len(self.bins))
         ax.hlines(self.expected, positions - 0.4, positions + 0.4, label="expected")
         ax.plot(positions, self.actual, "o", color="black", label="actual")
-        # A small segment's band may be huge or endless, and so does not set the limits.
-        low, high = ax.get_ylim()
-        low, high = low - (high - low) * 2.5 * _BAR_HEIGHT, high + (high - low) / 5
+        errors = np.zeros(1) if self.standard_errors is None else self.standard_errors
+        half_widths = 1.96 * errors * np.c_[[-1, 1]]
+        # A small segment's band may be huge or endless, so a typical one sets limits.
+        typical = np.nan_to_num(np.median(half_widths, axis=1), posinf=0, neginf=0)
+        shown = np.r_[self.actual, np.add.outer(self.expected, typical).ravel()]
+        low, high = ax.yaxis.get_major_locator().nonsingular(shown.min(), shown.max())
+        low, high = low - (high - low) * 2.5 * _BAR_HEIGHT, high + (high - low) / 4
         ax.set(ylim=(low, high), xlabel=as_text(self.feature_name), ylabel="mean")
         if self.standard_errors is not None:
-            ends = self.expected + 1.96 * self.standard_errors * np.c_[[-1, 1]]
-            bottom, top = ends.clip(low, high)
+            bottom, top = (self.expected + half_widths).clip(low, high)
             ax.bar(positions, top - bottom, bottom=bottom, **BAND)
         ax.bar(
             positions,

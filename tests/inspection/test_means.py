@@ -80,6 +80,11 @@ def test_the_lightest_categories_share_a_segment():
     assert_allclose(display.actual, [1, 4, 21 / 4])
 
 
+def test_bands_of_numbers_are_in_the_order_of_their_numbers():
+    bands = pd.cut(values := np.array([50, -20, 7, -3, 1]), [-99, -10, 0, 5, 10, 99])
+    assert_allclose(draw(values, values, feature=bands).actual, np.sort(values))
+
+
 def test_bad_input(model):
     unbounded = qe.QuantileDistribution([[0, np.inf]], [0.1, 0.9])
     several = MultiOutputRegressor(qe.LassoQuantileRegressor()).fit(X, np.c_[y, y])
