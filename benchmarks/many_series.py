@@ -110,7 +110,9 @@ def run(panel: Panel, method: str) -> dict[str, float]:
 def main() -> None:
     """Run what the store lacks, and print the tables."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("data_dir", type=Path, help="holds juice.csv.gz")
+    parser.add_argument(
+        "data_dir", type=Path, help="juice.csv.gz and published_wql.csv"
+    )
     parser.add_argument("--sets", nargs="+", default=TUNED_ON + UNSEEN)
     parser.add_argument("--methods", nargs="+", choices=METHODS, default=list(METHODS))
     parser.add_argument("--output", type=Path, default=Path("results"))
@@ -133,8 +135,12 @@ def main() -> None:
         print_table(
             score, table, form, args.output / f"many_series_{score.lower()}.csv"
         )
-    coverage = results[results["method"] == "stack"].set_index("set")
-    coverage = coverage[["coverage", "smallest fifth", "largest fifth"]]
+    ours = results[results["method"] == "stack"].set_index("set")
+    published = pd.read_csv(args.data_dir / "published_wql.csv", index_col="model").T
+    wql = published.assign(stack=ours["WQL"]).dropna(subset="stack")
+    ratios = wql.div(wql["seasonal_naive"], axis=0).apply(gmean).sort_values()
+    print_table("WQL over the published seasonal naive's", ratios.to_frame("WQL"))
+    coverage = ours[["coverage", "smallest fifth", "largest fifth"]].copy()
     coverage.loc["mean"] = coverage.mean()
     print_table(
         "The stack's 80% coverage",

@@ -35,6 +35,24 @@ def fit_stack(n_rows: int) -> dict[str, float]:
     return {"fit (s)": seconds, "fit, peak GiB": peak}
 
 
+def fit_panel(n_series: int, n_steps: int = 200) -> dict[str, float]:
+    """Fit the default stack on weekly random walks of many sizes, with a season."""
+    rng, weeks = np.random.default_rng(0), np.arange(n_steps)
+    walks = 0.03 * rng.normal(size=(n_series, n_steps)).cumsum(axis=1)
+    logs = (
+        rng.normal(3, 1, (n_series, 1)) + walks + 0.2 * np.sin(weeks / 52 * 2 * np.pi)
+    )
+    dates = pd.date_range("2020", periods=n_steps, freq="W")
+    X = pd.DataFrame(
+        {"id": np.repeat(range(n_series), n_steps), "week": np.tile(dates, n_series)}
+    )
+    stack = qe.StackingQuantileRegressor(
+        time="week", horizon=8, n_jobs=-1, random_state=0
+    )
+    _, seconds, peak = profiled(stack.fit, X, rng.gamma(50, np.exp(logs) / 50).ravel())
+    return {"fit (s)": seconds, "fit, peak GiB": peak}
+
+
 def predict_stack(n_predicted: int) -> dict[str, float]:
     """Predict 99 levels with a default stack of 2,000 training rows."""
     return _prediction(
@@ -83,6 +101,7 @@ def main() -> None:
     """Print each measurement beside the one that it is compared with."""
     parts = {
         "fit": (fit_stack, {"20,000 rows": (20_000,), "200,000 rows": (200_000,)}),
+        "panel": (fit_panel, {"1,000 series": (1000,), "10,000 series": (10_000,)}),
         "predict": (predict_stack, {"1,000,000 rows": (1_000_000,)}),
         "cv-plus": (
             calibrate,

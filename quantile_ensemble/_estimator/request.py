@@ -1,10 +1,11 @@
 """What a caller asks of a fit, besides the rows to learn from."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
+from quantile_ensemble._estimator.backlog import Backlog
 from quantile_ensemble._typing import Rows, Split, Table
 
 
@@ -35,6 +36,9 @@ class FitRequest:
     """Whether a later stage will correct only gross misses, so that an aggregator must
     see to its own coverage."""
 
+    leaders: Rows | None = None
+    """If an aggregator's gate is to see only some of the models, their places."""
+
     unlabeled: Table = None
     """More rows, with no target, for the crossing penalty."""
 
@@ -43,6 +47,9 @@ class FitRequest:
 
     head_start: Any = None
     """The first stage of a stack's fit, if its caller did that for several at once."""
+
+    backlog: Backlog = field(default_factory=Backlog)
+    """Takes work that new rows need, and the out-of-fold forecasts do not."""
 
     def for_part(self) -> "FitRequest":
         """Return what a meta-estimator passes on to the models inside it."""

@@ -6,19 +6,23 @@ from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._preprocessing.outliers import RobustScale
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
-from quantile_ensemble._typing import FloatArray
+from quantile_ensemble._typing import FloatArray, Rows
 
 
 class GateEncoder:
     """Encode the features, if any, and the models' spread and disagreement."""
 
     sees_features = True  # Not in some gates that earlier versions saved.
+    models: Rows | None = None  # Those that it sees, if not all.
+
+    def __init__(self, models: Rows | None = None) -> None:
+        self.models = models
 
     def fit_transform(
         self, forecasts: FloatArray, data: Data, rng: np.random.Generator
     ) -> FloatArray:
         """Learn the encoding of forecasts in standard units, and of their features."""
-        summary = _summarize(forecasts)
+        summary = _summarize(forecasts, self.models)
         self.scale, self.encoder = RobustScale(summary), None
         if data.X is None or data.X.is_encoded:
             return self._join(summary, data.X)
@@ -30,7 +34,7 @@ class GateEncoder:
         self, forecasts: FloatArray, features: TypedTable | None
     ) -> FloatArray:
         """Encode new rows."""
-        return self._join(_summarize(forecasts), features)
+        return self._join(_summarize(forecasts, self.models), features)
 
     def _join(self, summary: FloatArray, features: TypedTable | None) -> FloatArray:
         summary = self.scale.compress(self.scale.apply(summary))
@@ -40,8 +44,9 @@ class GateEncoder:
         return np.hstack([summary, encoded])
 
 
-def _summarize(forecasts: FloatArray) -> FloatArray:
+def _summarize(forecasts: FloatArray, models: Rows | None) -> FloatArray:
     """Return the consensus centre and width, and each model's departure from them."""
+    forecasts = forecasts if models is None else forecasts[:, models]
     centres, widths = forecasts.mean(axis=2), forecasts.std(axis=2) + 1e-4
     centre, width = (
         np.median(each, axis=1, keepdims=True) for each in (centres, widths)

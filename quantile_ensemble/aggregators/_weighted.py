@@ -137,7 +137,7 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
     ) -> Forecasts:
         self._scale_ = RobustScale(data.y)
         scaled = self._scaled(forecasts)
-        self._gate_, x = self._fit_gate(scaled, data, rng)
+        self._gate_, x = self._fit_gate(scaled, data, request, rng)
         inputs, centre = self._centred(scaled, x, forecasts)
         y = drop_rounding_noise(self._scale_.apply(data.y) - centre)
         # Past all the forecasts, a target pulls no harder for being farther.
@@ -215,7 +215,11 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         return np.ones(len(forecasts))
 
     def _fit_gate(
-        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+        self,
+        forecasts: FloatArray,
+        data: Data,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> tuple[GateEncoder | None, FloatArray]:
         return None, np.empty((len(forecasts), 0))
 
@@ -310,9 +314,13 @@ class GatedAggregator(LayerParameters, LearnedAggregator):
         return 1 if self._is_separable() else self.width + 2
 
     def _fit_gate(
-        self, forecasts: FloatArray, data: Data, rng: np.random.Generator
+        self,
+        forecasts: FloatArray,
+        data: Data,
+        request: FitRequest,
+        rng: np.random.Generator,
     ) -> tuple[GateEncoder, FloatArray]:
-        gate = GateEncoder()
+        gate = GateEncoder(request.leaders)
         return gate, gate.fit_transform(forecasts, data, rng)
 
     def _build(

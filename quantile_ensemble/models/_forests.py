@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import partial
 from numbers import Integral
 from typing import Any, ClassVar, Literal
 
@@ -101,7 +102,10 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
         n_trees = math.ceil(_FOLD_SHARE * self.forest_.n_estimators)
         if request.is_draft:
             self.forest_.set_params(n_estimators=min(n_trees, _MAX_DRAFT_TREES))
-        self._leaf_weights_ = _grow(self.forest_, encoded, columns)
+        if request.folds:
+            request.backlog.add(partial(self._grow_final, encoded, columns))
+        else:
+            self._grow_final(encoded, columns)
         if request.is_draft or (not request.folds and len(data) < _MIN_ROWS_FOR_TAILS):
             return None
 
@@ -120,6 +124,9 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             found = leaf_quantiles(leaves, weights, levels)
             q[rows.searchsorted(test)] = self._targets_[found]
         return Forecasts(data.y[rows], q, levels, data.take(rows).sample_weight)
+
+    def _grow_final(self, data: Data, columns: Rows) -> None:
+        self._leaf_weights_ = _grow(self.forest_, data, columns)
 
     def _keep_to_deadline(self, data: Data, columns: Rows, request: FitRequest) -> None:
         """Time two trees, and plan no more than can be grown, the folds' included."""

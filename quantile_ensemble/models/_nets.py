@@ -298,7 +298,7 @@ class SimultaneousQuantileRegressor(NetRegressor):
 
     def _traits(self) -> Traits:
         # It starts after the trees, since two nets at once would contend for the GIL.
-        return replace(super()._traits(), relative_cost=2.5, turn=8)
+        return replace(super()._traits(), relative_cost=5, turn=8)
 
     def _build(
         self, mlp: MLP, data: Data, settings: Any

@@ -57,7 +57,7 @@ def preset_members(
             "cgn": _nets.ConditionalGaussianRegressor(unskew=True),
             "sqr": _nets.SimultaneousQuantileRegressor(width=96, **longer),
             "dqr": _nets.DeepQuantileRegressor(width=128, **longer),
-            "gp": gaussian(max_kernel_rows=3000, max_steps=40),
+            "gp": gaussian(max_steps=60),
             "plain_gp": gaussian(unskew=False),
         }
     elif not has_time:

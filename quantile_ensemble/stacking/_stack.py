@@ -1,14 +1,17 @@
 """The stack: cross-fit the members, combine them, and calibrate the result."""
 
+from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from numbers import Integral
 from typing import TYPE_CHECKING, Any, Self, cast
 
 import numpy as np
+from joblib import effective_n_jobs
 from sklearn.utils import Bunch
 from sklearn.utils.validation import check_is_fitted
 
 from quantile_ensemble._estimator import deadline
+from quantile_ensemble._estimator.backlog import Backlog
 from quantile_ensemble._estimator.cache import Cache
 from quantile_ensemble._estimator.docstrings import with_shared_parameters
 from quantile_ensemble._estimator.parallel import run_in_threads
@@ -41,7 +44,7 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble._warnings import is_nested, nested
-from quantile_ensemble.aggregators._forecasts import MemberForecasts
+from quantile_ensemble.aggregators._forecasts import HeldOutForecasts, MemberForecasts
 from quantile_ensemble.forecasting._forward import Forward, Settings
 from quantile_ensemble.forecasting._relative import View
 from quantile_ensemble.forecasting._time_columns import has_other_time, roles_of
@@ -56,6 +59,7 @@ from quantile_ensemble.stacking._presets import (
     preset_aggregator,
     preset_members,
 )
+from quantile_ensemble.stacking._skipping import leaders, needless
 
 # For the preparation of the two views, under a time limit.
 _ROWS_PER_SECOND = 500
@@ -170,6 +174,8 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
 
     # The history of the series, under ``time``.
     _view_ = cast(View | None, None)
+    # The members that a prediction does not ask.
+    _skipped_ = cast(Sequence[str], ())
 
     if TYPE_CHECKING:
         _members_: list[Member] = field(init=False)
@@ -214,7 +220,8 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         self, data: Data, request: FitRequest, rng: np.random.Generator
     ) -> Forecasts:
         budget, validation = self._budget(request), self._validation(data)
-        first, request = request.head_start, validation.request(request)
+        first, backlog = request.head_start, self._backlog()
+        request = replace(validation.request(request), backlog=backlog)
 
         if first is None:
             plans = [validation.plan(data, rng)]
@@ -228,19 +235,41 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
                 self.schema_.columns[c] for c in self._view_.history.columns
             ]
             self.horizon_ = self._view_.horizon
-        members = validation.to_learn_from(members)
+        with backlog.worked_off():
+            held_out = self._fit_later_stages(
+                validation.to_learn_from(members),
+                aggregator,
+                validation,
+                budget,
+                request,
+            )
+        self.shortened_ = budget.close()
+        return held_out
+
+    def _fit_later_stages(
+        self,
+        members: HeldOutForecasts,
+        aggregator: Estimator,
+        validation: Shuffled | Forward,
+        budget: Budget,
+        request: FitRequest,
+    ) -> Forecasts:
+        """Combine and calibrate, and return the result on held-out rows."""
         scores = members.scores()
         self.oof_scores_ = {name: scores[name] for name in self.named_estimators_}
 
         idle = [name for name in members.names if name not in self._combined_names()]
         inputs = members.without(idle)
+        if not self._view_:
+            request = replace(request, leaders=leaders(inputs))
         self.aggregator_, held_out = budget.fit_aggregator(aggregator, inputs, request)
         combined = beside_members(self.aggregator_, members, held_out, idle)
 
         calibrators = validation.calibrators(self._is_checked())
         doubt = Doubt.of(np.inf, validation.n_windows())
         members, result, _ = self._select_and_calibrate(combined, calibrators, doubt)
-        self.shortened_ = budget.close()
+        if self._is_checked() and self._chosen_ is None and not self._view_:
+            self._skipped_ = needless(self.aggregator_, inputs)
         return (
             validation.in_target_units(result, members.rows)
             if calibrators
@@ -281,6 +310,11 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
             (each, ready_to_fit(unfitted_copy(aggregator), rng, n_jobs=1))
             for each in cross_fit(members, data, samples, budget, runner, rng)
         ]
+
+    def _backlog(self) -> Backlog:
+        # A cache stores whole fits, and a time limit measures them.
+        may_wait = self.memory is None and self.time_limit is None
+        return Backlog(effective_n_jobs(self.n_jobs) - 1 if may_wait else 0)
 
     def _budget(self, request: FitRequest) -> Budget:
         if self.time_limit is None:
@@ -375,17 +409,22 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
 
     def _predict_levels(self, X: TypedTable, levels: FloatArray) -> FloatArray:
         names = [self._names()[i] for i in self._chosen_ or []]
-        q = self._combine(self._member_forecasts(X, names), X, levels)
+        q = self._combine(self._member_forecasts(X, names, self._skipped_), X, levels)
         return self._view_.finish(q, X, levels) if self._view_ else q
 
     def _member_forecasts(
-        self, X: TypedTable, names: list[str] | None = None
+        self, X: TypedTable, names: Sequence[str] = (), skipped: Sequence[str] = ()
     ) -> MemberForecasts:
         features, levels = self._encoder_.transform(X), self.quantiles_
-        forecasts = {
-            n: self._forecast_member(n, X, levels)
-            for n in names or self._combined_names()
+        best = min(self.oof_scores_, key=self.oof_scores_.__getitem__)
+        sources = {
+            n: best if n in skipped else n for n in names or self._combined_names()
         }
+        made = {
+            n: self._forecast_member(n, X, levels)
+            for n in dict.fromkeys(sources.values())
+        }
+        forecasts = {name: made[source] for name, source in sources.items()}
         members = MemberForecasts.of(forecasts, levels, features)
         return self._view_.for_aggregator(members, X) if self._view_ else members
 
