@@ -10,9 +10,7 @@ import numpy as np
 
 from quantile_ensemble._estimator.cache import Cache
 from quantile_ensemble._estimator.parallel import run_tasks
-from quantile_ensemble._estimator.parameters import (
-    Auto,
-)
+from quantile_ensemble._estimator.parameters import Auto
 from quantile_ensemble._estimator.request import FitRequest
 from quantile_ensemble._interop.adapter import QuantileAdapter
 from quantile_ensemble._interop.contract import is_ours, traits_of

@@ -38,13 +38,10 @@ def series_columns(series: Any, X: TypedTable) -> list[int]:
 def _identifying_columns(X: TypedTable, columns: list[int]) -> list[int]:
     """Find the fewest series in which no time repeats, from the latest rows."""
     starts = np.unique(X.times, return_index=True)[1]
-    first = starts[
-        min(
-            int(starts.searchsorted(X.shape[0] - _MAX_ROWS)),
-            len(starts) - 2 * _MIN_ROWS,
-        )
-    ]
-    latest = X.take(np.arange(first, X.shape[0]))
+    first = min(
+        int(starts.searchsorted(X.shape[0] - _MAX_ROWS)), len(starts) - 2 * _MIN_ROWS
+    )
+    latest = X.take(np.arange(starts[max(first, 0)], X.shape[0]))
     times = np.unique(latest.times, return_inverse=True)[1]
 
     def share_identified(codes: Rows) -> float:

@@ -272,9 +272,8 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         if self._columns_ is None:
             return self._evaluate(self._mean_boosters_, features).mean(axis=1)
         pairs = zip(self._mean_boosters_, self._columns_, strict=True)
-        return np.hstack([self._evaluate([b], features[:, c]) for b, c in pairs]).mean(
-            1
-        )
+        means = [self._evaluate([b], features[:, columns]) for b, columns in pairs]
+        return np.hstack(means).mean(axis=1)
 
     def _beside(self, features: FloatArray, mean: FloatArray) -> FloatArray:
         """Return what the boosters of the residuals see."""

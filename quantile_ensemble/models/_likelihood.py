@@ -62,9 +62,9 @@ def learn_kernel(
     for done in range(n_batches):
         kernel = logs.kernel(pieces)
         batch = _neighbourhoods(rows / kernel.length_scales, rng)
-        slopes = negative_log_likelihood(kernel, rows[batch], y[batch], weight[batch])[
-            1
-        ]
+        _, slopes = negative_log_likelihood(
+            kernel, rows[batch], y[batch], weight[batch]
+        )
         departures = logs.by_column - logs.by_column.mean(axis=1, keepdims=True)
         slopes.by_column[:] += prior_share * departures / _PRIOR**2
         rates = np.multiply([_COLUMN_RATE, _SHARED_RATE], 1 - done / n_batches)
