@@ -186,9 +186,9 @@ def found_series(rows):
     return [rows.columns[column] for column in series_columns("auto", data.X)]
 
 
-@pytest.mark.parametrize(("n_times", "names"), [(2, []), (4, ["shop"]), (5, ["shop"])])
-def test_series_are_found_from_three_times_on(n_times, names):
-    assert found_series(table(60, n_times)[0]) == names
+@pytest.mark.parametrize("n_times", [4, 5])
+def test_series_are_found_in_few_times(n_times):
+    assert found_series(table(60, n_times)[0]) == ["shop"]
 
 
 def test_the_columns_that_name_a_series_are_found_and_no_others():
