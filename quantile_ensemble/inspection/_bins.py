@@ -20,9 +20,12 @@ def cut(values: np.ndarray, n_bins: int) -> Rows:
     """Cut numbers or dates into bins of like size, with missing ones in one more."""
     is_missing = np.isnan(values)
     ordered = np.sort(values[~is_missing])
-    edges = np.unique(ordered)
-    if len(edges) > n_bins:
+    edges = distinct = np.unique(ordered)
+    if len(distinct) > n_bins:
         edges = ordered[np.arange(n_bins) * len(ordered) // n_bins]
+        # A value that fills a bin, as zero may, is not mixed with those above it.
+        after = np.searchsorted(distinct, edges[1:][edges[1:] == edges[:-1]], "right")
+        edges = np.union1d(edges, distinct[after[after < len(distinct)]])
     places = np.where(
         is_missing, n_bins + 1, np.searchsorted(edges, values, side="right")
     )

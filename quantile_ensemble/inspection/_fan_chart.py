@@ -165,7 +165,7 @@ class FanChartDisplay:
         else:
             x, name = read_feature(feature, len(median)), name_of(feature)
         codes, pools = pool_rows(
-            given, x, _levels_of(coverages), n_bins, may_be_series=feature is not None
+            given, x, _levels_of(coverages), n_bins, by_median=feature is None
         )
         rows = np.arange(len(x))
         fan = make_fan(given, x, rows, coverages, feature_name or name, codes)

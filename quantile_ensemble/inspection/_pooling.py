@@ -37,10 +37,10 @@ def pool_rows(
     x: np.ndarray,
     levels: FloatArray,
     n_bins: int | Auto | None,
-    may_be_series: bool,
+    by_median: bool,
 ) -> tuple[Rows | None, Pools | None]:
     """Return each row's bin and the pools, or None if each row is to be drawn."""
-    if (bins := _choose_bins(x, given.at(levels).q, n_bins, may_be_series)) is None:
+    if (bins := _choose_bins(x, given.at(levels).q, n_bins, by_median)) is None:
         return None, None
     codes, labels = bins
     counts = np.bincount(codes)
@@ -54,7 +54,7 @@ def pool_rows(
 
 
 def _choose_bins(
-    x: np.ndarray, q: FloatArray, n_bins: int | Auto | None, may_be_series: bool
+    x: np.ndarray, q: FloatArray, n_bins: int | Auto | None, by_median: bool
 ) -> tuple[Rows, list[str] | None] | None:
     """Return each row's bin and any labels, or None if no bins are needed."""
     needs_labels = x.dtype == object or not np.isfinite(x).all()
@@ -73,7 +73,7 @@ def _choose_bins(
     places = values.astype(np.float64)
     if n_bins == "auto" and (
         len(x) <= MAX_LABELS
-        or (may_be_series and _is_series(places, counts))
+        or (not by_median and _is_series(places, counts))
         or _is_smooth(q, codes, counts)
     ):
         if len(values) == len(x) <= _PIXELS_ACROSS:
@@ -84,7 +84,8 @@ def _choose_bins(
     if n_bins == "auto":
         n_steps = np.ptp(places) / np.diff(places).min()
         is_grid = n_steps <= min(MAX_LABELS, len(x) / 2)  # Such as hours.
-        n_bins = len(values) if is_grid else int(np.clip(len(x) ** 0.5 / 2, 6, 60))
+        fewest = 25 if by_median else 6  # Rows of like median need little pooling.
+        n_bins = len(values) if is_grid else int(np.clip(len(x) ** 0.5 / 2, fewest, 60))
     return cut(x, n_bins), None
 
 

@@ -85,6 +85,11 @@ def test_bands_of_numbers_are_in_the_order_of_their_numbers():
     assert_allclose(draw(values, values, feature=bands).actual, np.sort(values))
 
 
+def test_a_feature_that_is_mostly_zero_has_more_than_one_segment():
+    past_claims = np.r_[np.zeros(550), 1:51]
+    assert draw(y, y, feature=past_claims).bins == ["0", "1\nto 50"]
+
+
 def test_bad_input(model):
     unbounded = qe.QuantileDistribution([[0, np.inf]], [0.1, 0.9])
     several = MultiOutputRegressor(qe.LassoQuantileRegressor()).fit(X, np.c_[y, y])
