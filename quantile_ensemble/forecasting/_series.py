@@ -41,7 +41,7 @@ def _identifying_columns(X: TypedTable, columns: list[int]) -> list[int]:
     first = min(
         int(starts.searchsorted(X.shape[0] - _MAX_ROWS)), len(starts) - 2 * _MIN_ROWS
     )
-    latest = X.take(np.arange(starts[max(first, 0)], X.shape[0]))
+    latest = X.take(np.arange(starts[first], X.shape[0]))
     times = np.unique(latest.times, return_inverse=True)[1]
 
     def share_identified(codes: Rows) -> float:

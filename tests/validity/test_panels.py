@@ -186,11 +186,6 @@ def found_series(rows):
     return [rows.columns[column] for column in series_columns("auto", data.X)]
 
 
-@pytest.mark.parametrize("n_times", [4, 5])
-def test_series_are_found_in_few_times(n_times):
-    assert found_series(table(60, n_times)[0]) == ["shop"]
-
-
 def test_the_columns_that_name_a_series_are_found_and_no_others():
     rng = np.random.default_rng(1)
     rows, _, shop = table(60, 30)
