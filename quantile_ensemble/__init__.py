@@ -9,6 +9,7 @@ from quantile_ensemble._interop.predicting import (
     predict_distribution,
     predict_interval,
     predict_quantiles,
+    predict_total,
 )
 from quantile_ensemble._labelled.joining import stack_forecasts
 from quantile_ensemble._warnings import ShiftWarning
@@ -85,6 +86,7 @@ __all__ = [
     "predict_distribution",
     "predict_interval",
     "predict_quantiles",
+    "predict_total",
     "stack_forecasts",
 ]
 

@@ -36,6 +36,7 @@ from quantile_ensemble._maths.levels import (
     check_levels,
     distinct,
     interval_levels,
+    require_distribution,
 )
 from quantile_ensemble._postprocessing import Postprocessor
 from quantile_ensemble._random import make_generator
@@ -43,6 +44,10 @@ from quantile_ensemble._tables.arguments import check_pairing, check_vector, rea
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._totals.adding import JointForecast
+from quantile_ensemble._totals.effects import Places, Timing
+from quantile_ensemble._totals.grouping import total_codes
+from quantile_ensemble._totals.learning import learn_dependence
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble._warnings import is_nested, nested, warn_user
 from quantile_ensemble.distribution import QuantileDistribution
@@ -233,10 +238,46 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         y = check_vector(y, "y", len(distribution), self.schema_.target)
         return distribution.cdf(y)
 
+    def predict_total(
+        self, X: Table, by: Any = None, *, groups: Any = None
+    ) -> QuantileDistribution:
+        """Predict the distribution of the sum of some rows' outcomes.
+
+        Each row keeps its own distribution, and the rows' errors go together as those
+        of held-out rows did. The result is repeatable, and carries no guarantee, even
+        from a conformal model. See :doc:`/totals`.
+
+        Parameters
+        ----------
+        X : table of shape (n_samples, n_features)
+            The rows.
+        by : str, int, list of them or array-like of shape (n_samples,), default=None
+            The columns, or a label for each row, that say which rows to add up. None
+            means all of them.
+        groups : array-like of shape (n_samples,), default=None
+            Each row's group, if ``fit`` got groups that are no column of X. None takes
+            the rows of a total for one group.
+
+        Returns
+        -------
+        QuantileDistribution
+            One entry for each value of ``by``, in sorted order.
+        """
+        return self._joint_forecast(X).totals(total_codes(X, by), groups)
+
     def sample(
-        self, X: Table, n_samples: int = 1, random_state: Seed = None
+        self,
+        X: Table,
+        n_samples: int = 1,
+        random_state: Seed = None,
+        *,
+        joint: bool = False,
+        groups: Any = None,
     ) -> FloatArray:
         """Draw from :meth:`predict_distribution`.
+
+        By default the rows' draws are independent, so their sums vary too little. To
+        add rows up, use :meth:`predict_total` or ``joint=True``.
 
         Parameters
         ----------
@@ -246,13 +287,24 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
             The number of draws for each row.
         random_state : int, RandomState or None, default=None
             The seed of the draws.
+        joint : bool, default=False
+            Whether the rows of each draw share errors, as held-out rows did.
+        groups : array-like of shape (n_rows,), default=None
+            With ``joint``, as in :meth:`predict_total`.
 
         Returns
         -------
         ndarray of shape (n_rows, n_samples)
-            Independent draws.
+            Each column is one draw of all the rows.
         """
         check_value("n_samples", n_samples, Count)
+        check_value("random_state", random_state, Seed)
+        check_value("joint", joint, bool)
+        if joint:
+            rng = make_generator(random_state)
+            return self._joint_forecast(X).sample(n_samples, rng, groups)
+        if groups is not None:
+            raise ValueError("Independent draws know no groups: pass joint=True.")
         return self.predict_distribution(X).rvs(n_samples, random_state)
 
     def score(self, X: Table, y: Any, sample_weight: Any = None) -> float:
@@ -337,6 +389,11 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         knots = postprocessor.shape.knots
         return postprocessor, self._checked_predictor(table, knots, True)
 
+    def _timing(self, X: TypedTable) -> Timing | None:
+        """Say from when held-out or new rows are forecast, if the model has a time."""
+        timeline = getattr(self, "_timeline_", None)
+        return timeline.timing(X) if timeline else None
+
     # The path of a fit, and of a prediction.
 
     def _read(self, X: Table, y: Any, sample_weight: Any, groups: Any) -> Data:
@@ -362,16 +419,26 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
 
     def _fit_outermost(self, data: Data, request: FitRequest) -> None:
         """Fit on a user's table, and keep what later calls need in order to warn."""
-        self._fit_prepared(data, request)
+        held_out = self._fit_prepared(data, request).held_out
         if is_nested():
             return
         with self._fitting():
+            if held_out is not None and held_out.rows is not None:
+                self._learn_dependence(held_out, data)
             self._training_ = TrainingSummary.of(data, self._traits())
             self._checksum_ = data.checksum
             if not self._postprocessor_.answers_every_level:
                 self._false_median_ = describe_false_median(
                     lambda X: self._predict(X, 0.5, True)[:, 0], data, self.quantiles_
                 )
+
+    def _learn_dependence(
+        self, held_out: Forecasts, data: Data, *, is_centred: bool = False
+    ) -> None:
+        if len(held_out.levels) > 1:
+            self._dependence_ = learn_dependence(
+                held_out, data, self._timing, is_centred=is_centred
+            )
 
     def _fit_prepared(self, data: Data, request: FitRequest) -> FitResult:
         """Fit on a table that has been read. This is a meta-estimator's one entry."""
@@ -411,6 +478,25 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
         asked = self.quantiles_ if quantiles is None else check_levels(quantiles)
         predictor = self._checked_predictor(table, distinct(asked)[0], finite)
         return self._postprocessor().quantiles(predictor, asked)
+
+    def _joint_forecast(self, X: Table) -> JointForecast:
+        check_is_fitted(self)
+        require_distribution(self.quantiles_)
+        if not hasattr(self, "_dependence_"):
+            raise ValueError(
+                f"This {type(self).__name__} does not know how its rows' errors go "
+                "together. That is learned from held-out forecasts, and it made none, "
+                "or is a part of another model, or was saved by an earlier version. "
+                "Fit it again, as a member of StackingQuantileRegressor or in "
+                "SplitCQR, and ask that model."
+            )
+        postprocessor, predictor = self._distribution_parts(X)
+        part = predictor.in_parts()
+        return JointForecast(
+            lambda rows: postprocessor.distribution(part(rows)),
+            self._dependence_,
+            Places(predictor.X, self._timing(predictor.X), None),
+        )
 
     def _checked_predictor(
         self, X: TypedTable, levels: FloatArray, finite: bool

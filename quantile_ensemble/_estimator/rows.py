@@ -49,9 +49,19 @@ class Predictor(NamedTuple):
 
         row_size = max(len(levels), result.shape[1], self.n_fitted_levels)
         run_in_threads(fill, chunks(self.X, row_size), self.n_threads)
+        self._warn_of_shift(counts)
+        return result
+
+    def in_parts(self) -> Callable[[Rows], "Predictor"]:
+        """Warn of all the rows now, and return what predicts any of them quietly."""
+        if self.training and not is_nested():
+            self._warn_of_shift([self.training.count(X) for _, X in chunks(self.X, 1)])
+        return lambda rows: self._replace(X=self.X.take(rows), training=None)
+
+    def _warn_of_shift(self, counts: list[FloatArray]) -> None:
+        training = self.training if counts else None
         if training and (shift := training.describe_shift(np.sum(counts, 0), self.X)):
             warn_user(shift, category=ShiftWarning)
-        return result
 
 
 def chunks(X: TypedTable, row_size: int) -> Iterator[tuple[Rows, TypedTable]]:
@@ -67,9 +77,9 @@ def predict_in_sample(
     max_rows: int,
 ) -> Forecasts:
     """Forecast some of the training rows."""
-    few = data.thinned(max_rows)
+    rows, few = data.thinning(max_rows)[0], data.thinned(max_rows)
     q = Predictor(few.X, predict, len(levels)).run(levels)
-    return Forecasts(few.y, q, levels, few.sample_weight)
+    return Forecasts(few.y, q, levels, few.sample_weight, rows)
 
 
 def check_rows(model: Estimator, X: Table) -> TypedTable:

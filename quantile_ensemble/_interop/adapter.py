@@ -159,7 +159,7 @@ class QuantileAdapter(BaseQuantileRegressor):
         )
         self._residuals_, self._weight_ = data.y[rows] - points, data.weight[rows]
         q = points[:, None] + self._offsets(levels := add_levels(self.quantiles_))
-        return Forecasts(data.y[rows], q, levels, self._weight_)
+        return Forecasts(data.y[rows], q, levels, self._weight_, rows)
 
     def _offsets(self, levels: FloatArray) -> FloatArray:
         return empirical_quantiles(self._residuals_, levels, self._weight_)

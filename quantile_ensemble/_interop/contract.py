@@ -19,6 +19,7 @@ from quantile_ensemble._interop.wrappers import (
 from quantile_ensemble._maths.levels import check_grid
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._totals.adding import JointForecast
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.base import BaseQuantileRegressor, FitResult
 
@@ -78,6 +79,11 @@ def predict_finite(
 ) -> FloatArray:
     """Predict quantiles, with any infinite conformal bound extrapolated instead."""
     return model._predict(X, levels, finite=True)
+
+
+def joint_forecast(model: BaseQuantileRegressor, X: Table) -> JointForecast:
+    """Return the distributions of some rows, and how they go together."""
+    return model._joint_forecast(X)
 
 
 def predicts_mean(model: Estimator) -> bool:

@@ -8,7 +8,7 @@ from sklearn.compose import TransformedTargetRegressor
 from sklearn.multioutput import MultiOutputRegressor, RegressorChain
 from sklearn.utils.validation import check_is_fitted
 
-from quantile_ensemble._interop.contract import is_ours, predict_finite
+from quantile_ensemble._interop.contract import is_ours, joint_forecast, predict_finite
 from quantile_ensemble._interop.libraries import has_predict_quantiles
 from quantile_ensemble._interop.wrappers import (
     ask_through,
@@ -25,6 +25,8 @@ from quantile_ensemble._maths.levels import (
     interval_levels,
 )
 from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._totals.adding import JointForecast
+from quantile_ensemble._totals.grouping import total_codes
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.base import BaseQuantileRegressor
 from quantile_ensemble.distribution import QuantileDistribution
@@ -144,16 +146,85 @@ def predict_distribution(model: Estimator, X: Table) -> Any:
         return model.predict_distribution(X)
     if isinstance(model, MultiOutputRegressor):
         return [predict_distribution(part, X) for part in one_for_each_target(model)]
-    levels = add_half_percents(add_levels(fitted_levels(model), FAR_LEVELS))
     if isinstance(model, TransformedTargetRegressor):
         check_is_fitted(model)
-        inner = predict_distribution(model.regressor_, X)
-        return inner._mapped(  # noqa: SLF001
-            partial(invert_exactly, model),
-            is_decreasing(model, inner.ppf(0.5)),
-            add_levels(levels, np.r_[_RARE_LEVELS, 1 - _RARE_LEVELS]),
-        )
+        return _mapped_back(model, predict_distribution(model.regressor_, X))
+    levels = _dense_levels(model)
     return QuantileDistribution(np.sort(finite_quantiles(model, X, levels)), levels)
+
+
+def predict_total(
+    model: Estimator, X: Table, by: Any = None, *, groups: Any = None
+) -> Any:
+    """Predict the distribution of a sum of rows from a model, however it is wrapped.
+
+    The result is repeatable, and carries no guarantee. See :doc:`/totals`.
+
+    Parameters
+    ----------
+    model : estimator
+        A fitted estimator of this package, alone or in a wrapper.
+    X : table of shape (n_samples, n_features)
+        The rows, as the outermost wrapper takes them.
+    by : str, int, list of them or array-like of shape (n_samples,), default=None
+        The columns of that table, or a label for each row, that say which rows to add
+        up. None means all of them.
+    groups : array-like of shape (n_samples,), default=None
+        Each row's group, if the model was fitted with groups that are none of its
+        columns. None takes the rows of a total for one group.
+
+    Returns
+    -------
+    QuantileDistribution
+        One entry for each value of ``by``, in sorted order. Through a
+        ``MultiOutputRegressor``, a list with one for each target.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_diabetes
+    >>> from sklearn.decomposition import PCA
+    >>> from sklearn.pipeline import make_pipeline
+    >>> from quantile_ensemble import LassoQuantileRegressor, predict_total
+    >>> X, y = load_diabetes(return_X_y=True, as_frame=True)
+    >>> model = make_pipeline(PCA(5), LassoQuantileRegressor()).fit(X, y)
+    >>> predict_total(model, X[:50], by="sex")
+    <QuantileDistribution of 2 rows>
+    """
+    codes = total_codes(X, by)
+    model, X = reach_final_step(model, X)
+    if isinstance(model, MultiOutputRegressor):
+        parts = one_for_each_target(model)
+        return [predict_total(part, X, codes, groups=groups) for part in parts]
+    return _joint_forecast(model, X).totals(codes, groups)
+
+
+def _joint_forecast(model: Estimator, X: Table) -> JointForecast:
+    model, X = reach_final_step(model, X)
+    if isinstance(model, BaseQuantileRegressor):
+        return joint_forecast(model, X)
+    if not isinstance(model, TransformedTargetRegressor):
+        raise TypeError(
+            f"{type(_require_quantiles(model)).__name__} does not know how its rows' "
+            "errors go together: wrap it in SplitCQR."
+        )
+    check_is_fitted(model)
+    # A monotone map of the target leaves the dependence as it is.
+    inner = _joint_forecast(model.regressor_, X)
+    return inner._replace(
+        distribution_of=lambda rows: _mapped_back(model, inner.distribution_of(rows))
+    )
+
+
+def _mapped_back(model: Estimator, inner: QuantileDistribution) -> QuantileDistribution:
+    return inner._mapped(  # noqa: SLF001
+        partial(invert_exactly, model),
+        is_decreasing(model, inner.ppf(0.5)),
+        add_levels(_dense_levels(model), np.r_[_RARE_LEVELS, 1 - _RARE_LEVELS]),
+    )
+
+
+def _dense_levels(model: Estimator) -> FloatArray:
+    return add_half_percents(add_levels(fitted_levels(model), FAR_LEVELS))
 
 
 def finite_quantiles(model: Estimator, X: Table, levels: FloatArray) -> FloatArray:

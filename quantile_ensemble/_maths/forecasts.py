@@ -25,6 +25,8 @@ class Forecasts(NamedTuple):
     q: FloatArray
     levels: FloatArray
     weight: FloatArray | None
+    # Their positions among the rows of a fit, if that fit returns them.
+    rows: Rows | None = None
 
     @property
     def weights(self) -> FloatArray:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy.special import ndtr, ndtri
 
 from quantile_ensemble._maths.forecasts import Forecasts
+from quantile_ensemble._maths.tails import normal_moment
 from quantile_ensemble._random import fixed_generator
 from quantile_ensemble._typing import FloatArray
 
@@ -18,6 +19,24 @@ def normal_scores(seen: Forecasts) -> FloatArray:
 
     An outcome that equals some quantiles gets a random place among their levels.
     """
+    scores, below, through = _placed(seen)
+    at = fixed_generator().uniform(below, through)
+    return np.where(through > below, ndtri(at), scores).clip(-MAX_SCORE, MAX_SCORE)
+
+
+def expected_scores(seen: Forecasts) -> tuple[FloatArray, FloatArray]:
+    """Return the mean and the variance of each score, over those random places."""
+    scores, below, through = _placed(seen)
+    is_tied, variances = through > below, np.zeros(len(scores))
+    low, high = ndtri([below[is_tied], through[is_tied]]).clip(-MAX_SCORE, MAX_SCORE)
+    mass, first, second = (normal_moment(0, low, high, power) for power in range(3))
+    scores[is_tied] = first / mass
+    variances[is_tied] = second / mass - scores[is_tied] ** 2
+    return scores.clip(-MAX_SCORE, MAX_SCORE), variances.clip(0)
+
+
+def _placed(seen: Forecasts) -> tuple[FloatArray, FloatArray, FloatArray]:
+    """Return the scores without regard to ties, and the levels that each tie spans."""
     q, knots = _extended(seen.q, seen.levels)
     y, rows = seen.y[:, None], np.arange(len(q))
     below, through = (q < y).sum(axis=1), (q <= y).sum(axis=1)
@@ -27,8 +46,7 @@ def normal_scores(seen: Forecasts) -> FloatArray:
         share = np.nan_to_num((seen.y - low) / (high - low)).clip(0, 1)
     scores = knots[right - 1] + share * np.diff(knots)[right - 1]
     cells = np.r_[0, ndtr((knots[1:] + knots[:-1]) / 2), 1]
-    at = fixed_generator().uniform(cells[below], cells[through])
-    return np.where(through > below, ndtri(at), scores).clip(-MAX_SCORE, MAX_SCORE)
+    return scores, cells[below], cells[through]
 
 
 def at_scores(q: FloatArray, levels: FloatArray, scores: FloatArray) -> FloatArray:

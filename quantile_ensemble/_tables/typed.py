@@ -104,6 +104,13 @@ class TypedTable:
             self.expanded and {c: block[rows] for c, block in self.expanded.items()},
         )
 
+    def positions_of(self, part: "TypedTable") -> Rows:
+        """Find the rows that were taken from this table."""
+        positions = np.empty(self.source.shape[0], np.intp)
+        own = np.arange(self.shape[0])
+        positions[own if self.rows is None else self.rows] = own
+        return positions if part.rows is None else positions[part.rows]
+
     def take_columns(self, columns: slice) -> "TypedTable":
         """Select columns by position."""
         names = tuple(self.schema.columns[columns])

@@ -198,7 +198,7 @@ class LearnedAggregator(TrainingParameters, NonCrossingParameters, Aggregator):
         if is_left.any():
             q[is_left] = forecast(self.module_, np.flatnonzero(is_left))
         few = Data(None, data.y[rows], weight)
-        return Forecasts(few.y, q[rows], self.quantiles_, few.weight)
+        return Forecasts(few.y, q[rows], self.quantiles_, few.weight, rows)
 
     def _forecast_rows(
         self,

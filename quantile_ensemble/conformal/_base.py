@@ -157,6 +157,8 @@ class ConformalRegressor(Wrapper):
         y, q = (np.concatenate([fold[i] for fold in held_out]) for i in (0, 1))
         weight = np.concatenate([fold.weights for fold in held_out])
         pooled = Forecasts(y, q, self.quantiles_, weight)
+        rows = np.concatenate([test for _, test in folds])
+        self._learn_dependence(pooled._replace(rows=rows), data, is_centred=True)
         context = np.concatenate(contexts)
         self._choose_distribution(data, pooled, context)
         ends = add_levels(self._knots()[[0, -1]], np.array([0.5]))

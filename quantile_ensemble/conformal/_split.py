@@ -21,16 +21,19 @@ from quantile_ensemble._splits import holdouts
 from quantile_ensemble._tables.cells import factorize
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.reading import NO_ROLES
+from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Rows, Split
 from quantile_ensemble._warnings import warn_user
 from quantile_ensemble.conformal._base import ConformalRegressor
 from quantile_ensemble.conformal._ranks import effective_rows
 from quantile_ensemble.forecasting._folds import in_time, latest_rows, warn_of_drift
+from quantile_ensemble.forecasting._series import series_columns
 from quantile_ensemble.forecasting._time_columns import (
     has_other_time,
     roles_of,
     time_of,
 )
+from quantile_ensemble.forecasting._timeline import Timeline
 
 # What a 95% interval needs.
 _USUAL_ROWS = 39
@@ -139,9 +142,17 @@ class SplitCQR(ConformalRegressor):
             widths = np.ptp(q, axis=1)  # So that series of any size count alike.
             errors = (data.y[test] - median) / np.where(widths > 0, widths, 1)
             warn_of_drift(errors, data.times[test])
+        if data.times is not None and data.X.schema.clock:
+            self._timeline_ = Timeline.of(data.X, self._series(data.X))
         seen = self._calibrate(data, [(train, test)], [self.estimator_], [q])
         move_origin(self.estimator_, data.take(test))
         return seen
+
+    def _series(self, X: TypedTable) -> list[int]:
+        """Find the columns that name the series, unless the model knows them."""
+        if X.schema.layout:
+            return X.schema.layout.series
+        return series_columns(getattr(self.estimator_, "series_", "auto"), X)
 
     def _split(self, data: Data, seed: int) -> Split:
         def hold_out(share: float) -> Split:

@@ -21,6 +21,7 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.numbers import Numbers
 from quantile_ensemble._tables.schema import Schema
 from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._totals.effects import Timing
 from quantile_ensemble._typing import FloatArray, Rows
 from quantile_ensemble._warnings import ShiftWarning, warn_user
 from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
@@ -100,6 +101,12 @@ class View:
         steps = self.history.grid.steps(X.times)
         found = self.origins.searchsorted(steps) - 1
         return np.where(found < 0, steps - 1, self.origins[found])
+
+    def timing(self, X: TypedTable, earlier: Rows) -> Timing:
+        """Say from when some rows are forecast, given the earlier origins of folds."""
+        origins = replace(self, origins=np.r_[earlier, self.origins]).origins_of(X)
+        steps = self.history.grid.steps(X.times) - origins
+        return Timing(origins, steps, tuple(self.history.columns))
 
     def for_aggregator(
         self, members: M, X: TypedTable, units: Units | None = None

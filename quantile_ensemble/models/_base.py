@@ -49,7 +49,7 @@ class StandardizedRegressor(BaseQuantileRegressor):
         if seen is None:
             return None
         q, few = self._target_.invert(seen.q), data.take(seen.rows)
-        return Forecasts(few.y, q, seen.levels, few.sample_weight)
+        return Forecasts(few.y, q, seen.levels, few.sample_weight, seen.rows)
 
     def _make_encoder(self) -> TableEncoder:
         return TableEncoder()

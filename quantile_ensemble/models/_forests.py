@@ -123,7 +123,7 @@ class ForestQuantileRegressor(BaseQuantileRegressor):
             leaves = find_leaves(forest, encoded.X[test])
             found = leaf_quantiles(leaves, weights, levels)
             q[rows.searchsorted(test)] = self._targets_[found]
-        return Forecasts(data.y[rows], q, levels, data.take(rows).sample_weight)
+        return Forecasts(data.y[rows], q, levels, data.take(rows).sample_weight, rows)
 
     def _grow_final(self, data: Data, columns: Rows) -> None:
         self._leaf_weights_ = _grow(self.forest_, data, columns)

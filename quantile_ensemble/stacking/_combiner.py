@@ -20,6 +20,7 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import Estimator, FloatArray, Table
 from quantile_ensemble.aggregators._forecasts import MemberForecasts
+from quantile_ensemble.forecasting._timeline import Timeline
 from quantile_ensemble.stacking._calibrate import self_check
 from quantile_ensemble.stacking._combine import Doubt
 from quantile_ensemble.stacking._ensemble import Ensemble
@@ -141,7 +142,10 @@ class ForecastCombiner(Ensemble):
         calibrators = self_check(doubt.tolerance, within_segments=not self.layout_.keys)
         calibrators = calibrators if self._is_checked() else []
         result = self._select_and_calibrate(combined, calibrators, doubt).result
-        return result._replace(y=y, q=units.restore(result.q))
+        if self.layout_.time:
+            self._timeline_ = Timeline.of(data.X, self.layout_.series)
+        rows = data.X.positions_of(combined.members.rows.X)
+        return result._replace(y=y, q=units.restore(result.q), rows=rows)
 
     def _layout_as_a_part(self, data: Data) -> TableLayout:
         """Read the columns now, since an outer model has read the table for many."""

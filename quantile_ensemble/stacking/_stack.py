@@ -42,6 +42,7 @@ from quantile_ensemble._random import draw_seed, generator_for
 from quantile_ensemble._splits import Plan
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.typed import TypedTable
+from quantile_ensemble._totals.effects import Timing
 from quantile_ensemble._typing import Estimator, FloatArray, Split, Table
 from quantile_ensemble._warnings import is_nested, nested
 from quantile_ensemble.aggregators._forecasts import HeldOutForecasts, MemberForecasts
@@ -235,6 +236,7 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
                 self.schema_.columns[c] for c in self._view_.history.columns
             ]
             self.horizon_ = self._view_.horizon
+            self._fold_origins_ = cast(Forward, validation).view.origins
         with backlog.worked_off():
             held_out = self._fit_later_stages(
                 validation.to_learn_from(members),
@@ -244,7 +246,11 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
                 request,
             )
         self.shortened_ = budget.close()
-        return held_out
+        if held_out.rows is None:
+            return held_out
+        return held_out._replace(
+            rows=data.X.positions_of(members.rows.X)[held_out.rows]
+        )
 
     def _fit_later_stages(
         self,
@@ -270,11 +276,10 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         members, result, _ = self._select_and_calibrate(combined, calibrators, doubt)
         if self._is_checked() and self._chosen_ is None and not self._view_:
             self._skipped_ = needless(self.aggregator_, inputs)
-        return (
-            validation.in_target_units(result, members.rows)
-            if calibrators
-            else held_out
-        )
+        if not calibrators:
+            return held_out
+        result = result._replace(rows=inputs.rows.X.positions_of(members.rows.X))
+        return validation.in_target_units(result, members.rows)
 
     def _cross_fit(
         self,
@@ -397,6 +402,9 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         if self._view_ and not is_nested():
             self._view_.warn_of_shift(X)
         return predictor._replace(n_threads=self.n_jobs if in_threads else None)
+
+    def _timing(self, X: TypedTable) -> Timing | None:
+        return self._view_.timing(X, self._fold_origins_) if self._view_ else None
 
     def _names(self) -> list[str]:
         return [each.name for each in self._members_]

@@ -111,6 +111,14 @@ def test_a_released_pickle_has_a_schema_and_can_be_fitted_again(released):
             assert np.isfinite(briefly_trained(model).fit(X, y).predict(X)).all()
 
 
+def test_a_released_pickle_says_why_it_cannot_add_rows_up(released):
+    for pickled, X, *_ in released["cases"]:
+        model = pickle.loads(pickled)
+        if isinstance(model, BaseQuantileRegressor) and len(model.quantiles_) > 1:
+            with pytest.raises(ValueError, match="saved by an earlier version"):
+                model.predict_total(X)
+
+
 def test_the_released_names_arguments_and_defaults_stay(released):
     now, changed = saved_models.public_surface(), {}
     for name, (positional, defaults) in released["surface"].items():
