@@ -20,6 +20,12 @@ _WIDTHS = 48, 1200
 _CHUNK_CELLS = 2**20
 _MAX_COVARIATES, _COVARIATE_STEPS = 8, 16
 _N_LONG_SEASONS, _N_PHASES = 3, 7
+# A leap passes the highest of at least so many recent outcomes by so many ranges.
+_MIN_BEFORE_LEAP, _LEAP = 12, 3.0
+MISDATED = (
+    "would count for another month than their own. Date them by the same day of the "
+    "month, quarter or year as in fit, such as its first or its last."
+)
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,7 +65,8 @@ class History:
         return replace(self, grid=self.grid.with_season_of(windows))
 
     def refuse_known(self, data: Data) -> None:
-        """Refuse rows that are no later than their series' last, or that repeat."""
+        """Refuse rows that are old or repeat, or whose series or time is in doubt."""
+        self._refuse_misplaced(data.X)
         if (is_old := ~self._are_later(data.X)).any():
             raise ValueError(
                 f"update takes only later outcomes, but {is_old.sum()} rows, such as "
@@ -75,6 +82,27 @@ class History:
                 f"{n_repeats} rows repeat the series and the time of another, as none "
                 "did in fit. Drop them or add them up."
             )
+
+    def _refuse_misplaced(self, X: TypedTable) -> None:
+        """Refuse slips that no later update could undo."""
+        steps, known = self.grid.steps(X.times), self.steps
+        later = np.union1d(steps[steps > known.max()], known.max())
+        beyond = later[1:][np.diff(later) > np.ptp(known)]
+        is_blank = np.isnan(X.values[:, self.columns]).all(axis=1) & bool(self.columns)
+        faults = {
+            MISDATED: self.grid.are_misdated(X.times),
+            "lie beyond a gap that is longer than the whole history. Correct their "
+            "times, or fit again.": steps >= beyond.min(initial=_SERIES),
+            "name no series, as none did in fit. Fill in their names, or drop them.": (
+                is_blank & (self.codes_of(X) < 0)
+            ),
+        }
+        for fault, is_bad in faults.items():
+            if is_bad.any():
+                raise ValueError(
+                    f"{is_bad.sum()} rows, such as that at position "
+                    f"{is_bad.argmax()}, {fault}"
+                )
 
     def extended(self, data: Data) -> Self:
         """Add those of some rows that are later than their series' last."""
@@ -120,6 +148,15 @@ class History:
         size = max(self.grid.season, _WIDTHS[0] // len(codes))
         values = self.windows(ends[ends >= 0], size)
         return values[~np.isnan(values)]
+
+    def are_leaps(self, ends: Rows) -> np.ndarray:
+        """Tell which of some outcomes are far above all those just before them."""
+        distinct, at = np.unique(ends, return_inverse=True)
+        windows = self.windows(distinct, max(_WIDTHS[0], self.grid.season + 1))
+        before, last = windows[:, :-1], windows[:, -1]
+        low, high = np.fmin.reduce(before, axis=1), np.fmax.reduce(before, axis=1)
+        is_long = (~np.isnan(before)).sum(axis=1) >= _MIN_BEFORE_LEAP
+        return (is_long & (high > low) & (last - high > _LEAP * (high - low)))[at]
 
     def windows(self, ends: Rows, width: int, column: int = 0) -> FloatArray:
         """Return the values at so many steps up to some outcomes, with NaN for gaps."""

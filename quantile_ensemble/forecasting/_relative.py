@@ -28,7 +28,7 @@ from quantile_ensemble.aggregators._base import MAX_IN_SAMPLE_ROWS
 from quantile_ensemble.aggregators._forecasts import MemberForecasts
 from quantile_ensemble.forecasting._calendar import WEEK, Cycle, learnable_cycles
 from quantile_ensemble.forecasting._clock import Clock
-from quantile_ensemble.forecasting._history import History
+from quantile_ensemble.forecasting._history import MISDATED, History
 from quantile_ensemble.forecasting._summaries import Baseline
 
 # From so many up, whole series are held out, and count as independent.
@@ -125,9 +125,9 @@ class View:
         return self.restored(X, q[self.sight(X).is_seen], levels)
 
     def warn_of_shift(self, X: TypedTable) -> None:
-        """Warn of rows of new series, and of weekdays or hours that were never seen."""
-        history = self.history
-        if n_new := np.count_nonzero(history.codes_of(X) < 0):
+        """Warn of new series, of leaps, and of days or hours that were never seen."""
+        history, codes = self.history, self.history.codes_of(X)
+        if n_new := np.count_nonzero(codes < 0):
             names = [X.schema.columns[column] for column in history.columns]
             warn_user(
                 f"{n_new / X.shape[0]:.0%} of the rows are of series that were never "
@@ -135,6 +135,20 @@ class View:
                 "series. Check the spelling, or pass their first outcomes to update.",
                 category=ShiftWarning,
             )
+        ends = history.latest(codes, self.origins_of(X))
+        ends = ends[(ends >= 0) & (history.grid.steps(X.times) > self.origins[-1])]
+        if len(leaps := ends[history.are_leaps(ends)]):
+            key = list(history.codes)[history.series[leaps[0]]]
+            warn_user(
+                f"{len(leaps)} rows follow a last outcome far above the earlier "
+                f"ones, such as {history.values[leaps[0], 0]:g}"
+                f"{f' in the series {key!r}' if key else ''}. Their intervals may miss "
+                "both the old level and the new. If it is wrong, fit again without it. "
+                "Otherwise pass the next outcomes to update.",
+                category=ShiftWarning,
+            )
+        if n_misdated := history.grid.are_misdated(X.times).sum():
+            warn_user(f"{n_misdated} rows {MISDATED}", category=ShiftWarning)
         for cycle, is_seen in self.slots:
             if not is_seen[cycle.slots(X.times)].all():
                 name = X.schema.columns[cast(Clock, X.schema.clock).column]

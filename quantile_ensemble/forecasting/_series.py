@@ -41,7 +41,10 @@ def _identifying_columns(X: TypedTable, columns: list[int]) -> list[int]:
     first = min(
         int(starts.searchsorted(X.shape[0] - _MAX_ROWS)), len(starts) - 2 * _MIN_ROWS
     )
-    latest = X.take(np.arange(starts[first], X.shape[0]))
+    rows = np.arange(starts[first], X.shape[0])
+    # No column tells a row from its copy, as when some days were loaded twice.
+    cells = np.nan_to_num(X.values[rows], nan=np.inf)
+    latest = X.take(rows[np.sort(np.unique(cells, axis=0, return_index=True)[1])])
     times = np.unique(latest.times, return_inverse=True)[1]
 
     def share_identified(codes: Rows) -> float:
@@ -89,6 +92,7 @@ class Grid(NamedTuple):
     period: float
     season: int = 1
     long_season: int = 0
+    months: int = 0  # In a step, if all the times were months' starts, or all ends.
 
     @classmethod
     def of(cls, times: FloatArray, codes: Rows, is_dated: bool) -> Self:
@@ -97,9 +101,18 @@ class Grid(NamedTuple):
         if not is_dated:
             return cls(times[-1], period)
         # Months differ in length, and a rough one would drift away from the calendar.
-        for unit in (MONTH, 2 * MONTH, QUARTER, YEAR / 2, YEAR):
-            period = unit if abs(period / unit - 1) < 0.1 else period
+        # But exact periods, such as 13 of four weeks in a year, are not months.
+        if (_gaps(times, codes) % period).any():
+            for unit in (MONTH, 2 * MONTH, QUARTER, YEAR / 2, YEAR):
+                period = unit if abs(period / unit - 1) < 0.1 else period
         self = cls(times[-1], period)
+        distinct = np.unique(times)
+        if any(
+            (_month(distinct + shift) != _month(distinct)).all()
+            for shift in (-DAY, DAY)
+        ):
+            monthly = self._replace(months=round(period / MONTH))
+            self = self if monthly.are_misdated(distinct).any() else monthly
         steps = self.steps(times)
         first, last = (
             np.full(codes.max() + 1, end) for end in (steps.max(), steps.min())
@@ -135,11 +148,25 @@ class Grid(NamedTuple):
         """Return the nearest step to each time."""
         return np.round((times - self.start) / self.period).astype(np.int64)
 
+    def are_misdated(self, times: FloatArray) -> np.ndarray:
+        """Tell which times are nearest to another month's step, as 31 May is June's."""
+        if not self.months:
+            return np.zeros(len(times), bool)
+        return _month(times) != _month(self.start) + self.months * self.steps(times)
+
 
 def usual_gap(times: FloatArray, codes: Rows) -> float:
     """Return the usual gap between two times of one series."""
-    order = np.lexsort([times, codes])
-    gaps = np.diff(times[order])[np.diff(codes[order]) == 0]
+    gaps = _gaps(times, codes)
     return (
         float(np.quantile(gaps[gaps > 0], 0.5, method="lower")) if gaps.any() else 1.0
     )
+
+
+def _gaps(times: FloatArray, codes: Rows) -> FloatArray:
+    order = np.lexsort([times, codes])
+    return np.diff(times[order])[np.diff(codes[order]) == 0]
+
+
+def _month(times: Any) -> Rows:
+    return np.floor(times).astype("M8[s]").astype("M8[M]").astype(np.int64)

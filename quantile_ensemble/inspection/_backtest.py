@@ -1,5 +1,6 @@
 """The picture of a backtest."""
 
+import textwrap
 from dataclasses import dataclass
 from typing import Any, Self
 
@@ -26,6 +27,7 @@ from quantile_ensemble.inspection._support import as_text, import_extra, read_fe
 
 _MAX_BINS = 8
 _MAX_SERIES = 4
+_TITLE_WIDTH = 44  # In characters, so that neighbours do not overlap.
 
 
 @dataclass(eq=False, repr=False)
@@ -101,7 +103,8 @@ class BacktestDisplay:
         time : str, int or list of them, default=None
             The column or columns that order the rows. None means the model's ``time``.
         cv : int, default=3
-            The number of origins, which cut the later half of the times evenly.
+            The number of origins, which cut the later half of the times evenly. With
+            few, the forecasts reach beyond the model's ``horizon``.
         coverage : float, default=0.8
             The interval whose coverage is shown.
         shown : array-like of bool of shape (n_samples,), default=None
@@ -236,7 +239,7 @@ class BacktestDisplay:
             for fan, title in zip(self.fans, titles, strict=True):
                 if title == name:
                     fan.plot(top)
-            top.set_title(as_text(name), fontsize="medium")
+            top.set_title(textwrap.fill(as_text(name), _TITLE_WIDTH), fontsize="medium")
             top.get_legend().remove()
         handles, labels = tops[0].get_legend_handles_labels()
         once = dict(zip(labels, handles, strict=True))

@@ -16,7 +16,7 @@ import quantile_ensemble as qe
 from quantile_ensemble._estimator.rows import check_rows
 from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble.forecasting._history import History
-from quantile_ensemble.forecasting._series import series_columns
+from quantile_ensemble.forecasting._series import Grid, series_columns
 from quantile_ensemble.forecasting._time_columns import roles_of
 from quantile_ensemble.inspection import BacktestDisplay, leaderboard
 from tests.helpers import DECILES
@@ -143,6 +143,51 @@ def test_a_bad_update_leaves_the_model_as_it_was(fitted, stack, rows, change, me
     assert_array_equal(stack.predict(X[STEP == 33]), fitted.predict(X[STEP == 33]))
 
 
+@pytest.mark.parametrize(
+    ("column", "slip", "message"),
+    [
+        ("date", pd.Timestamp("2203-01-01"), "beyond a gap that is longer"),
+        ("date", pd.Timestamp("2023-03-31"), "would count for another month"),
+        ("shop", None, "name no series"),
+    ],
+)
+def test_a_misplaced_row_does_not_block_later_updates(stack, column, slip, message):
+    rows = X[STEP == 32].copy()
+    rows.loc[rows.index[7], column] = slip
+    with pytest.raises(ValueError, match=f"1 rows.*position 7, .*{message}"):
+        stack.update(rows, Y[STEP == 32])
+    stack.update(X[STEP == 32], Y[STEP == 32])
+    assert relative_loss(stack, STEP == 33) < 0.02
+
+
+def test_a_quarters_end_is_not_silently_taken_for_the_next_quarter(fitted):
+    rows = X[STEP == 32]
+    with pytest.warns(qe.ShiftWarning, match="60 rows would count for another month"):
+        fitted.predict(rows.assign(date=rows["date"] + pd.offsets.QuarterEnd()))
+    fitted.predict(rows.assign(date=rows["date"] + pd.Timedelta(days=2)))
+
+
+def test_a_leap_in_the_last_outcome_is_reported_until_the_next(stack):
+    y = np.where(X["shop"] == "s3", 10 * Y, Y)
+    stack.update(X[STEP == 32], y[STEP == 32])
+    with pytest.warns(qe.ShiftWarning, match="1 rows follow a last outcome.*'s3'"):
+        stack.predict(X[STEP == 33])
+    stack.update(X[STEP == 33], y[STEP == 33]).predict(X[STEP == 34])
+
+
+@pytest.mark.parametrize(
+    ("frequency", "season"),
+    [("28D", 13), ("30D", 12), ("MS", 12), ("ME", 12), ("BME", 12), ("13W", 4)],
+)
+def test_each_period_is_one_step(frequency, season):
+    rows, step, shop = table(2, 200, frequency)
+    times = rows["date"].to_numpy("M8[s]").astype(float)
+    grid = Grid.of(times, shop, is_dated=True)
+    assert_array_equal(grid.steps(times), step - 199)
+    assert grid.season == season
+    assert not grid.are_misdated(times).any()
+
+
 def test_a_new_series_is_as_wide_as_the_panel_until_it_has_outcomes(stack):
     new = X[X["shop"] == "s0"].assign(shop="new")[32:]
     with pytest.warns(qe.ShiftWarning, match="never seen.*update"):
@@ -195,6 +240,8 @@ def test_the_columns_that_name_a_series_are_found_and_no_others():
     assert found_series(rows.sample(frac=0.6, random_state=0)) == ["shop"]
     pairs = rows.drop(columns=["shop", "area"]).assign(store=shop // 6, brand=shop % 6)
     assert found_series(pairs) == ["store", "brand"]
+    assert found_series(pd.concat([rows, rows[-200:]])) == ["shop"]
+    assert found_series(pd.concat([pairs, pairs])) == ["store", "brand"]
     assert found_series(rows[shop == 0]) == []
     assert found_series(rows[["date", "cents", "flag", "region"]]) == []
 
