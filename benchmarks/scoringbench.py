@@ -65,8 +65,6 @@ def report(results: pd.DataFrame, published: pd.DataFrame, output: Path) -> None
     if len(untouched := results[results["fold"] != "0"]):
         table.loc["geometric mean, folds 1 to 4"] = over_tabicl(untouched).apply(gmean)
     table.loc["80% coverage"] = results.groupby("preset")["coverage"].mean()
-    seconds = results.groupby(["set", "preset"])["seconds"].mean().unstack()
-    table.loc["fit time in seconds"] = seconds.apply(gmean)
     print_table("CRPS / TabICLv2's", table, ".3f", output / "scoringbench.csv")
 
 
