@@ -1,6 +1,7 @@
 """Bins of a feature's values, and their labels."""
 
 import re
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -42,7 +43,10 @@ def labelled_bins(values: np.ndarray, n_bins: int) -> tuple[Rows, list[str]]:
 
 
 def few_bins(
-    values: np.ndarray, n_bins: int | Auto, weight: FloatArray | None = None
+    values: np.ndarray,
+    n_bins: int | Auto,
+    weight: FloatArray | None = None,
+    declared: Sequence[str] = (),
 ) -> tuple[Rows, list[str]]:
     """Bin a feature so that the labels fit. The lightest categories share a bin."""
     most = MAX_LABELS if n_bins == "auto" else n_bins
@@ -52,7 +56,10 @@ def few_bins(
     codes, labels = labelled_bins(values, most)
     heaviest = np.argsort(-np.bincount(codes, weight), kind="stable")
     kept = heaviest if len(labels) <= most else heaviest[: most - 1]
-    order = sorted(kept, key=lambda code: _natural_key(labels[code]))
+    ranks = {label: rank for rank, label in enumerate(declared)}
+    order = sorted(
+        kept, key=lambda c: (ranks.get(labels[c], len(ranks)), _natural_key(labels[c]))
+    )
     renumbered = np.full(len(labels), len(order))
     renumbered[order] = np.arange(len(order))
     others = [f"{n:,} others"] if (n := len(labels) - len(order)) else []

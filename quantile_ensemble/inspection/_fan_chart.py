@@ -28,6 +28,7 @@ from quantile_ensemble.inspection._scales import NO_LIMITS, fit_x_axis, fit_y_ax
 from quantile_ensemble.inspection._support import (
     as_text,
     axes_or_new,
+    declared_order,
     find_feature,
     name_of,
     read_feature,
@@ -165,7 +166,12 @@ class FanChartDisplay:
         else:
             x, name = read_feature(feature, len(median)), name_of(feature)
         codes, pools = pool_rows(
-            given, x, _levels_of(coverages), n_bins, by_median=feature is None
+            given,
+            x,
+            _levels_of(coverages),
+            n_bins,
+            declared_order(feature),
+            by_median=feature is None,
         )
         rows = np.arange(len(x))
         fan = make_fan(given, x, rows, coverages, feature_name or name, codes)

@@ -22,6 +22,7 @@ from quantile_ensemble.inspection._support import (
     BAND,
     as_text,
     axes_or_new,
+    declared_order,
     find_feature,
     name_of,
     read_feature,
@@ -153,7 +154,7 @@ class ActualExpectedDisplay:
         else:
             values, name = read_feature(feature, n_rows)[is_kept], name_of(feature)
         y, weight = y[is_kept], weight[is_kept]
-        codes, bins = few_bins(values, n_bins, weight)
+        codes, bins = few_bins(values, n_bins, weight, declared_order(feature))
         total: Any = partial(np.bincount, codes)
         totals = total(weight)
         share = weight / totals[codes]

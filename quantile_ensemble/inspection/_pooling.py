@@ -37,16 +37,19 @@ def pool_rows(
     x: np.ndarray,
     levels: FloatArray,
     n_bins: int | Auto | None,
+    declared: list[str],
     by_median: bool,
 ) -> tuple[Rows | None, Pools | None]:
     """Return each row's bin and the pools, or None if each row is to be drawn."""
-    if (bins := _choose_bins(x, given.at(levels).q, n_bins, by_median)) is None:
+    bins = _choose_bins(x, given.at(levels).q, n_bins, declared, by_median)
+    if bins is None:
         return None, None
     codes, labels = bins
     counts = np.bincount(codes)
     parts = np.split(np.argsort(codes, kind="stable"), counts.cumsum()[:-1])
     q = np.array([_mixture(given.take(rows), levels) for rows in parts])
-    if x.dtype == object and labels:  # Categories have no order but their forecasts'.
+    if x.dtype == object and labels and not declared:
+        # These categories have no order but their forecasts'.
         order = np.lexsort([q[:, -1], q[:, median_index(levels)]])
         codes, counts, q = order.argsort()[codes], counts[order], q[order]
         labels = [labels[code] for code in order]
@@ -54,7 +57,11 @@ def pool_rows(
 
 
 def _choose_bins(
-    x: np.ndarray, q: FloatArray, n_bins: int | Auto | None, by_median: bool
+    x: np.ndarray,
+    q: FloatArray,
+    n_bins: int | Auto | None,
+    declared: list[str],
+    by_median: bool,
 ) -> tuple[Rows, list[str] | None] | None:
     """Return each row's bin and any labels, or None if no bins are needed."""
     needs_labels = x.dtype == object or not np.isfinite(x).all()
@@ -66,7 +73,7 @@ def _choose_bins(
             )
         return None
     if needs_labels:
-        return few_bins(x, n_bins)
+        return few_bins(x, n_bins, declared=declared)
     values, codes, counts = np.unique(x, return_inverse=True, return_counts=True)
     if len(values) == 1:  # Which has no width on its own axis.
         return few_bins(x, n_bins) if len(x) > 1 else None

@@ -7,7 +7,7 @@ import numpy as np
 from scipy.stats import binom
 
 from quantile_ensemble._tables.cells import Cells, columns_of
-from quantile_ensemble._tables.containers import check_table, column_position
+from quantile_ensemble._tables.containers import as_frame, check_table, column_position
 from quantile_ensemble._tables.kinds import guess_column
 from quantile_ensemble._typing import FloatArray, Table
 from quantile_ensemble._warnings import warn_user
@@ -46,7 +46,7 @@ def find_feature(X: Table, feature: Any) -> tuple[Any, str | None]:
     """Return the values and the name of a column, or the given values if it is none."""
     if feature is None or np.ndim(feature):
         return feature, getattr(feature, "name", None)
-    columns = list(columns_of(check_table(X)))
+    columns = list(columns_of(X := check_table(X)))
     names = [column.name for column in columns]
     if (position := column_position(feature, names)) is None:
         raise ValueError(
@@ -54,7 +54,19 @@ def find_feature(X: Table, feature: Any) -> tuple[Any, str | None]:
         )
     column = columns[position]
     name = column.name if isinstance(column.name, str) else f"feature {column.name}"
+    if column.is_categorical and (frame := as_frame(X)) is not None:
+        series = frame[:, position].to_native()
+        if declared_order(series):  # Which its cells do not keep.
+            return series, name
     return column, name
+
+
+def declared_order(values: Any) -> list[str]:
+    """Return the labels of an ordered categorical or an Enum in order, or else none."""
+    dtype: Any = getattr(values, "dtype", None)
+    if not getattr(dtype, "ordered", type(dtype).__name__ == "Enum"):
+        return []
+    return Cells("feature", np.asarray(dtype.categories, object)).distinct.spellings
 
 
 def name_of(values: Any, default: str = "feature") -> str:
@@ -66,7 +78,8 @@ def name_of(values: Any, default: str = "feature") -> str:
 def read_feature(values: Any, n_rows: int) -> np.ndarray:
     """Return one value for each row, as floats, NumPy dates or text."""
     if not isinstance(values, Cells):
-        is_categorical = str(getattr(values, "dtype", "")).lower().startswith("categor")
+        dtype = str(getattr(values, "dtype", "")).lower()
+        is_categorical = dtype.startswith(("categor", "enum"))
         values = Cells("feature", np.asarray(values), is_categorical, "feature")
     if values.values.shape != (n_rows,):
         raise ValueError(f"feature must have one value for each of the {n_rows} rows.")

@@ -2,6 +2,7 @@
 
 import numpy as np
 import pandas as pd
+import polars as pl
 import pytest
 from matplotlib.figure import Figure
 from numpy.testing import assert_allclose
@@ -9,7 +10,7 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 
 import quantile_ensemble as qe
-from quantile_ensemble.inspection import ActualExpectedDisplay
+from quantile_ensemble.inspection import ActualExpectedDisplay, FanChartDisplay
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame(
@@ -88,6 +89,29 @@ def test_bands_of_numbers_are_in_the_order_of_their_numbers():
 def test_a_feature_that_is_mostly_zero_has_more_than_one_segment():
     past_claims = np.r_[np.zeros(550), 1:51]
     assert draw(y, y, feature=past_claims).bins == ["0", "1\nto 50"]
+
+
+@pytest.mark.parametrize("library", ["pandas", "polars"])
+def test_ordered_categories_keep_their_order(library):
+    order = ["low", "unused", "medium", "high"]
+    codes = np.arange(600) % 3
+    grades = np.array(["low", "medium", "high"])[codes]
+    if library == "pandas":
+        table = pd.DataFrame({"grade": pd.Categorical(grades, order, ordered=True)})
+    else:
+        table = pl.DataFrame({"grade": pl.Series(grades, dtype=pl.Enum(order))})
+    target = np.array([5, 9, 1])[codes] + X["size"].to_numpy()
+    model = qe.LassoQuantileRegressor(random_state=0).fit(table, target)
+    for feature in ("grade", table["grade"]):
+        review, fan = (
+            each.from_estimator(
+                model, table, target, feature=feature, ax=Figure().subplots()
+            )
+            for each in (ActualExpectedDisplay, FanChartDisplay)
+        )
+        assert review.bins == fan.pools.labels == ["low", "medium", "high"]
+        assert_allclose(review.actual, [5, 9, 1], atol=0.2)
+        assert_allclose(fan.y.reshape(3, -1).mean(axis=1), review.actual)
 
 
 def test_bad_input(model):
