@@ -37,7 +37,7 @@ class JointForecast(NamedTuple):
         """Return draws of shape (rows, draws)."""
         rows = np.arange(len(self.places))
         distribution, draws = self.distribution_of(rows), np.empty((n_draws, len(rows)))
-        places = self._grouped(groups, 0 * rows)
+        places = self._grouped(groups, np.zeros_like(rows))
         for block, scores in self.dependence.scores(places, n_draws, rng):
             levels = ndtr(scores.astype(float).clip(-_MAX_SCORE, _MAX_SCORE))
             draws[block] = distribution.ppf(levels)

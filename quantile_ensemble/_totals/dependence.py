@@ -6,6 +6,7 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._totals.effects import (
     GROUPS,
     Effect,
@@ -32,6 +33,7 @@ class SegmentError(NamedTuple):
     values: FloatArray  # In increasing order.
     shares: FloatArray  # Of the training rows.
     variances: FloatArray
+    unseen: float = 0.0  # The variance of a level that the model has not learned.
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,10 +51,11 @@ class Dependence:
         """Yield blocks of draws, with a standard normal column for each row."""
         self._warn_of_stretch(places)
         parts = [_shared(effect, places) for effect in self.effects]
-        own = np.float32(max(1 - sum(each.variance for each in self.effects), 0) ** 0.5)
-        variance = np.full(len(places), own**2 + sum(e.variance for e in self.effects))
+        shared = sum(effect.variance for effect in self.effects)
+        own = np.float32(max(1 - shared, 0) ** 0.5)
+        variance = np.full(len(places), max(shared, 1.0))
         for segment in self.segments:
-            draw, added = _contrasts(segment, places)
+            draw, added = _level_errors(segment, places)
             parts.append(draw)
             variance += added
         scale = (variance**-0.5).astype(np.float32)
@@ -93,18 +96,27 @@ def _shared(effect: Effect, places: Places) -> _Draw:
     return draw
 
 
-def _contrasts(segment: SegmentError, places: Places) -> tuple[_Draw, FloatArray]:
+def _level_errors(segment: SegmentError, places: Places) -> tuple[_Draw, FloatArray]:
     """Also return the variance that this adds to each row."""
-    column, values, shares, variances = segment
-    given = places.column(column).values[:, 0]
+    column, values, shares, variances, unseen = segment
+    alone = places.column(column)
+    given, reader = alone.values[:, 0], alone.schema.readers[0]
     codes = values.searchsorted(given).clip(max=len(values) - 1)
     is_known = (values[codes] == given) | (np.isnan(values[codes]) & np.isnan(given))
+    if isinstance(reader, Categories):  # Rare and new ones share the last code.
+        is_known &= given != len(reader.categories)
+    if not is_known.all():
+        # Each new segment has a level of its own, after the known ones.
+        new = joint_codes([places.codes((column,))[~is_known]])
+        codes[~is_known] = len(values) + new
+        variances = np.r_[variances, np.full(new.max() + 1, unseen)]
+        shares = np.r_[shares, np.zeros(new.max() + 1)]
 
     def draw(n_draws: int, rng: np.random.Generator) -> np.ndarray:
-        errors = np.sqrt(variances) * rng.standard_normal((n_draws, len(values)))
+        errors = np.sqrt(variances) * rng.standard_normal((n_draws, len(shares)))
         # Their mean is the error that all rows share, which is an effect of its own.
         errors = (errors - (errors @ shares)[:, None]).astype(np.float32)
-        return errors.take(codes, axis=1) * is_known
+        return errors.take(codes, axis=1)
 
     added = variances * (1 - 2 * shares) + variances @ shares**2
-    return draw, added[codes] * is_known
+    return draw, added[codes]

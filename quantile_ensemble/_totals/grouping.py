@@ -23,6 +23,8 @@ def total_codes(X: Table, by: Any) -> Rows:
     n_rows, names = X.shape[0], list(column_names(X) or range(X.shape[1]))
     if by is None:
         return np.zeros(n_rows, np.intp)
+    if getattr(by, "ndim", 0) == 1 and len(by) != n_rows and _are_among(by, names):
+        by = list(by)  # Such as X.columns[:2].
     if _is_names(by, names, n_rows):
         columns = [column_of(X, c) for c in named_columns("by", by, names)]
     elif len(by) != n_rows:
@@ -43,8 +45,12 @@ def _is_names(by: Any, names: list[Any], n_rows: int) -> bool:
     if not isinstance(by, list | tuple):
         return isinstance(by, str) or not hasattr(by, "__len__")
     if len(by) == n_rows:  # It may be a label for each row.
-        return all(isinstance(each, str) and each in names for each in by)
+        return _are_among(by, names)
     return 0 < len(by) <= len(names)
+
+
+def _are_among(by: Any, names: list[Any]) -> bool:
+    return all(isinstance(each, str) and each in names for each in by)
 
 
 def _ranks(cells: Cells) -> Rows:

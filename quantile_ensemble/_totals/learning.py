@@ -64,7 +64,7 @@ def learn_dependence(
 
     # No model knows the mean better than its rows tell it.
     of_mean = 1 / (n_centred * visible)
-    of_mean += sum(each.variance * pairs.share(each) for each in effects)
+    of_mean += sum(e.variance * pairs.share(e) for e in effects if _is_luck(e, places))
     noise = max(1 / _effective_rows(seen.weights) - 1 / n_centred, 0)
     of_bias = 0 if is_centred or timing else max(bias**2 - noise, 0) / visible
     groups = np.empty(0) if data.groups is None else data.groups
@@ -73,6 +73,15 @@ def learn_dependence(
         [] if timing else _segment_errors(seen, rows.X, data, of_mean, visible),
         float(places.steps.max()),
         int(np.unique(groups, return_counts=True)[1].max(initial=0)),
+    )
+
+
+def _is_luck(effect: Effect, places: Places) -> bool:
+    """Tell an effect that new rows draw afresh from a misfit that they meet again."""
+    if places.timing is not None:
+        return True
+    return places.groups is not None and _are_alike(
+        places.codes(effect.key), places.codes((GROUPS,))
     )
 
 
@@ -153,9 +162,12 @@ def _segment_errors(
 
     Forecasts out of fold cannot show those errors, which cancel between the folds.
     """
-    centres, noise = seen.q.mean(axis=1), visible * float(seen.mean(seen.q.var(axis=1)))
+    centres = seen.q.mean(axis=1)
+    noise = visible * float(seen.mean(seen.q.var(axis=1)))
+    if not noise:
+        return []
     few = X.take(some_of(np.arange(len(centres)), _ROWS_FOR_SEGMENTS))
-    tried, found = segment_columns(few)[:_MAX_TRIED] if noise else [], {}
+    tried, found = segment_columns(few)[:_MAX_TRIED], {}
     for column in tried:
         spread = Variances.of(joint_codes([X.values[:, column]]), centres, seen.weights)
         if spread.p_value < _P_VALUE / len(tried):
@@ -167,5 +179,25 @@ def _segment_errors(
         # The posterior variance of a level, given the variance of the shrunken ones.
         ratio = of_mean / shares / found[column]
         variances = 2 * of_mean / shares / (1 + np.sqrt(1 + 4 * ratio))
-        errors.append(SegmentError(column, values, shares, variances))
+        # A new segment's level is all error, but for what other columns tell of it.
+        own = _told_only_by(column, X, centres, seen.weights) / noise
+        errors.append(SegmentError(column, values, shares, variances, own))
     return errors
+
+
+def _told_only_by(
+    column: int, X: TypedTable, centres: FloatArray, weight: FloatArray
+) -> float:
+    """Return the segments' variance, net of numbers and of coarser categories."""
+    codes, others = joint_codes([X.values[:, column]]), [np.ones(len(centres))]
+    for other, reader in enumerate(X.schema.readers[:_MAX_TRIED]):
+        if other == column:
+            continue
+        if not isinstance(reader, Categories):
+            others.append(np.nan_to_num(X.values[:, other]))
+        elif (coarser := joint_codes([X.values[:, other]])).max() < codes.max():
+            others.append(counts_and_means(coarser, centres, weight)[1][coarser])
+    design = np.column_stack(others)
+    design /= np.abs(design).max(axis=0).clip(1e-300)
+    left = centres - design @ np.linalg.lstsq(design, centres, rcond=None)[0]
+    return float(Variances.of(codes, left, weight).between)

@@ -53,10 +53,8 @@ class Pairs:
         if key not in self._orders:
             self._orders[key] = np.lexsort([steps, codes])
         order = self._orders[key]
-        values, link = (
-            values[order],
-            links(codes[order], fading.positions(steps[order])),
-        )
+        values = values[order]
+        link = links(codes[order], fading.positions(steps[order]))
         return float(2 * values[1:] @ (link * carry(values, link)[0, :-1]))
 
 

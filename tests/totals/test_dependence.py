@@ -1,5 +1,7 @@
 """The spread of totals, against closed forms and simulated truth."""
 
+import warnings
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -113,6 +115,33 @@ def test_a_segments_rows_share_the_error_of_its_level():
     found = model.predict_total(later, "shop").std()
     assert_allclose(found, np.sqrt(5 * np.bincount(new)), rtol=0.12)
     assert_allclose(model.predict_total(later).std(), np.sqrt(5 * len(new)), rtol=0.12)
+
+
+@pytest.mark.parametrize("size_effect", [0, 3])
+def test_the_rows_of_a_new_category_share_the_level_that_was_not_learned(size_effect):
+    ids = np.arange(100).repeat(40)
+    X, y = grouped(ids, 0.3, 0)
+    X["size"] = np.random.default_rng(1).normal(size=100)[ids]
+    model = line().fit(X.assign(g=pd.Categorical(ids)), y + size_effect * X["size"])
+    later = X[:200].assign(g=pd.Categorical(ids[:200] + 100))
+    with warnings.catch_warnings(action="ignore", category=qe.ShiftWarning):
+        unit = spread(model.predict_distribution(later))
+        each, whole = model.predict_total(later, "g"), model.predict_total(later)
+    truth = np.sqrt(40 + 40 * 39 * 0.3)  # Independent rows would give 0.28 of that.
+    assert spread(each) / unit == pytest.approx(truth, rel=0.15)
+    assert spread(whole) / unit == pytest.approx(5**0.5 * truth, rel=0.15)
+
+
+def test_a_misfit_of_a_few_segments_is_no_doubt_about_the_mean():
+    kind = np.arange(3000) % 3
+    X, y = grouped(np.arange(3000), 0, 0)
+    # A line misses the middle segment, by a ninth of the errors' variance.
+    model = line().fit(X.assign(kind=kind), y + kind + 0.75 * (kind == 1))
+    rows = X[:900].assign(kind=kind[:900])
+    found = spread(model.predict_total(rows)) / spread(model.predict_distribution(rows))
+    # Three levels around their own mean show two thirds of their variance. To count
+    # that in the mean as well would give 1.4 times this.
+    assert found == pytest.approx(np.sqrt(900 + 3 * 300**2 / 6), rel=0.12)
 
 
 @pytest.mark.parametrize("shared", [0, 0.2])

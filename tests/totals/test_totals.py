@@ -192,3 +192,9 @@ def test_a_transformed_target_is_added_up_in_its_own_units(model):
     total = qe.predict_total(logged.fit(X, np.exp(y)), X[:10])
     sums = np.exp(model.sample(X[:10], 5000, random_state=0, joint=True)).sum(axis=0)
     assert_allclose(total.ppf(LEVELS), np.quantile(sums, LEVELS), rtol=0.05)
+
+
+def test_an_index_or_an_array_of_names_names_columns(model):
+    expected = model.predict_total(X[:9], ["a", "b"]).ppf(LEVELS)
+    for names in (X.columns[:2], np.array(["a", "b"])):
+        assert_array_equal(model.predict_total(X[:9], names).ppf(LEVELS), expected)
