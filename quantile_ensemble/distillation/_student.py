@@ -37,8 +37,8 @@ from quantile_ensemble.distillation._constraints import (
 from quantile_ensemble.distillation._lessons import PROBABILITIES, Exam, Lessons
 from quantile_ensemble.distillation._saving import (
     DiscardedEstimator,
-    open_teacher,
-    seal_teacher,
+    SavedTeacher,
+    optional_attribute,
 )
 from quantile_ensemble.forecasting._time_columns import has_time
 from quantile_ensemble.models._net_parameters import (
@@ -137,14 +137,16 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
     @cached_property
     def module_(self) -> "StudentNetwork":
         """The trained copies, on the CPU."""
-        from quantile_ensemble.nn._student import StudentNetwork
+        with optional_attribute("module_"):
+            from quantile_ensemble.nn._student import StudentNetwork
 
         return StudentNetwork.around(self._net_)
 
     @cached_property
     def history_(self) -> "History":
         """The losses, the learning rate and what callbacks recorded, by epoch."""
-        from skorch.history import History
+        with optional_attribute("history_"):
+            from skorch.history import History
 
         return History(self._epochs_)
 
@@ -300,12 +302,10 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
         for name in ("module_", "history_"):
             state.pop(name, None)
         if "_net_" in state and self.estimator is not None:
-            state["estimator"], state["_teacher"] = seal_teacher(self.estimator)
+            state["estimator"] = SavedTeacher.of(self.estimator)
         return state
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        state = dict(state)
-        state["estimator"] = open_teacher(
-            state["estimator"], state.pop("_teacher", b"")
-        )
+        if isinstance(saved := state["estimator"], SavedTeacher):
+            state = state | {"estimator": saved.estimator}
         super().__setstate__(state)

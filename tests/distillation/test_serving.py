@@ -5,6 +5,7 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
+import skops.io
 from numpy.testing import assert_array_equal
 from sklearn.frozen import FrozenEstimator
 from sklearn.pipeline import make_pipeline
@@ -30,6 +31,7 @@ SERVER = """if True:
     for model, (q, mean) in zip(pickle.loads(pickle.dumps(models)), expected):
         assert (model.predict_quantiles(X) == q).all()
         assert (model.predict_distribution(X).mean() == mean).all()
+        assert not {{"module_", "history_"}} & set(dir(model))
         print(model.predict(X).shape, model.predict_interval(X).shape, repr(model)[:5])
 """
 
@@ -59,6 +61,18 @@ def test_with_those_libraries_it_loads_whole():
     assert loaded.history_[:, "valid_loss"] == model.validation_losses_[1:]
     assert_array_equal(loaded.module_.head.weight, model.module_.head.weight)
     assert_array_equal(loaded.fit(X, y).predict(X), model.predict(X))
+
+
+def test_skops_audits_the_teacher_and_opens_no_pickle(monkeypatch):
+    model = fresh(STUDENT, estimator=qe.LassoQuantileRegressor(unskew=False)).fit(X, y)
+    saved = skops.io.dumps(model)
+    types = skops.io.get_untrusted_types(data=saved)
+    assert any(name.endswith(".LassoQuantileRegressor") for name in types)
+    with monkeypatch.context() as patch:
+        patch.delattr(pickle, "loads")
+        loaded = skops.io.loads(saved, trusted=types)
+    assert loaded.estimator.unskew is False
+    assert_array_equal(loaded.predict(X), model.predict(X))
 
 
 def test_a_teacher_that_pickle_cannot_save_is_not_dropped_in_silence():
