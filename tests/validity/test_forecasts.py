@@ -112,7 +112,8 @@ def test_each_series_of_an_unequal_panel_has_a_width_of_its_own_size():
     t, size = np.repeat(T[:110], 3), np.tile([1.0, 30.0, 1000.0], 110)
     walk = np.where(size == 1000, 0.02 * noise(1).cumsum()[t.astype(int)], 0)
     y, X = size * np.exp(0.1 * noise(0) + walk), np.c_[t, np.log(size)]
-    trees = qe.ExtraTreesQuantileRegressor(n_estimators=10, min_samples_leaf=3)
+    # With few trees, the widest row is a matter of luck.
+    trees = qe.ExtraTreesQuantileRegressor(n_estimators=100, min_samples_leaf=3)
     q = (
         forecaster(y, X, member=trees).predict_quantiles(X[N_PAST:])
         / size[N_PAST:, None]
