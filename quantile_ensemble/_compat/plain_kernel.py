@@ -4,6 +4,7 @@ Its arithmetic keeps its order, since a kernel with little noise magnifies any r
 """
 
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -31,7 +32,7 @@ class PlainKernel:
         """Prepare rows, or a stack of them, for the other methods."""
         return Points(rows * (np.sqrt(3) / self.length_scales), rows[..., :0], rows)
 
-    def __call__(self, a: Points, b: Points) -> FloatArray:
+    def __call__(self, a: Points, b: Points, floor: Any = 0.0) -> FloatArray:
         """Return the covariances of points of shapes (..., n, d) and (..., m, d)."""
         squares = (-2 * a.smooth) @ b.smooth.swapaxes(-1, -2)
         squares += (a.smooth**2).sum(axis=-1)[..., :, None]

@@ -33,7 +33,8 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     The kernel is a sum: Matérn 3/2 and an exponential, each with a length scale for
     each encoded column, a linear part, and a piecewise-linear curve in each column.
     More than 300 columns are replaced by their 100 principal components. A row's
-    weight divides its noise.
+    weight divides its noise. Below the distances between training rows, the
+    exponential part counts as noise too.
 
     Parameters
     ----------

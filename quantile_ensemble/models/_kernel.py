@@ -64,14 +64,18 @@ class Kernel:
             np.concatenate(linear, axis=-1),
         )
 
-    def __call__(self, a: Points, b: Points) -> FloatArray:
-        """Return the covariances of points of shapes (..., n, d) and (..., m, d)."""
+    def __call__(self, a: Points, b: Points, floor: Any = 0.0) -> FloatArray:
+        """Return the covariances of points of shapes (..., n, d) and (..., m, d).
+
+        For the rough part, they are at least ``floor`` apart.
+        """
         r = distances(a.smooth, b.smooth)
         covariance = decay(self.signal, r)
         r += 1  # In place, as these arrays are most of a prediction's time.
         covariance *= r
         covariance += np.matmul(a.linear, b.linear.swapaxes(-1, -2), out=r)
-        covariance += decay(self.detail.signal, distances(a.rough, b.rough))
+        r = distances(a.rough, b.rough)
+        covariance += decay(self.detail.signal, np.maximum(r, floor, out=r))
         return covariance
 
     def variances(self, points: Points) -> FloatArray:

@@ -8,9 +8,9 @@ from scipy.linalg import cho_solve
 from scipy.linalg.lapack import dtrtri
 from scipy.spatial import KDTree
 
-from quantile_ensemble._maths.sampling import sample_rows
-from quantile_ensemble._typing import FloatArray, Split
-from quantile_ensemble.models._kernel import Kernel, Points, cholesky_factor
+from quantile_ensemble._maths.sampling import sample_rows, some_of
+from quantile_ensemble._typing import FloatArray, Rows, Split
+from quantile_ensemble.models._kernel import Kernel, Points, cholesky_factor, distances
 
 Moments = tuple[FloatArray, FloatArray]
 _N_NEIGHBOURS = 32
@@ -20,6 +20,7 @@ _SEARCH_SLACK = 0.5
 _CHUNK_CELLS = 2**17
 _BLOCK = 128
 _TREND_ROWS = 20_000
+_FLOOR_ROWS, _FLOOR_LEVEL = 500, 0.01
 
 
 class Posterior:
@@ -32,6 +33,16 @@ class Posterior:
 
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if not k.startswith("_")}
+
+
+def _floor(apart: FloatArray) -> float:
+    """Return how near rows hardly ever are, given some rows' distances to the others.
+
+    Nearer than that, the fit could not tell the rough part from noise. So a new row
+    must not inherit it, or one that repeats a training row would be far too sure.
+    """
+    second = min(1, apart.shape[1] - 1)  # The nearest is the row itself.
+    return float(np.quantile(np.partition(apart, second)[:, second], _FLOOR_LEVEL))
 
 
 class ExactPosterior(Posterior):
@@ -55,6 +66,11 @@ class ExactPosterior(Posterior):
         return dtrtri(factor, lower=True, overwrite_c=True)[0]
 
     @cached_property
+    def _rough_floor(self) -> float:
+        rough = self._points.rough
+        return _floor(distances(some_of(rough, _FLOOR_ROWS), rough))
+
+    @cached_property
     def _alpha(self) -> FloatArray:
         return self._whitener.T @ (self._whitener @ self.y)
 
@@ -64,7 +80,7 @@ class ExactPosterior(Posterior):
         mean, variance = np.empty(len(new)), self.kernel.variances(points)
         for start in range(0, len(new), _BLOCK):
             block = slice(start, start + _BLOCK)
-            cross = self.kernel(self._points, points.take(block))
+            cross = self.kernel(self._points, points.take(block), self._rough_floor)
             mean[block] = self._alpha @ cross
             # Blocks skip the zeros. SciPy's triangular product would hold the GIL.
             for end in range(_BLOCK, len(cross) + _BLOCK, _BLOCK):
@@ -111,17 +127,31 @@ class NeighbourPosterior(Posterior):
     def _tree(self) -> KDTree:
         return KDTree(self.rows @ self.projection)
 
+    @cached_property
+    def _rough_floor(self) -> float:
+        few = some_of(self.rows, _FLOOR_ROWS)
+        rough, near = (
+            self.kernel.points(rows, with_curves=False).rough
+            for rows in (few[:, None], self.rows[self._neighbours(few)])
+        )
+        return _floor(distances(rough, near)[:, 0])
+
+    def _neighbours(self, new: FloatArray) -> Rows:
+        ranks = np.arange(min(_N_NEIGHBOURS, len(self.y))) + 1
+        return self._tree.query(new @ self.projection, ranks, _SEARCH_SLACK)[1]
+
     def predict(self, new: FloatArray) -> Moments:
         """Return the mean and the variance of the targets of new rows."""
-        kernel, ranks = self.kernel, np.arange(min(_N_NEIGHBOURS, len(self.y))) + 1
-        neighbours = self._tree.query(new @ self.projection, ranks, _SEARCH_SLACK)[1]
+        kernel, neighbours = self.kernel, self._neighbours(new)
+        floors = np.zeros((1 + neighbours.shape[1],) * 2)
+        floors[1:, 0] = self._rough_floor  # Only between a new row and its neighbours.
         mean, variance = self._trend(new), np.empty(len(new))
         step = _CHUNK_CELLS // (_N_NEIGHBOURS * max(_N_NEIGHBOURS, new.shape[1])) + 1
         for start in range(0, len(new), step):
             block, near = slice(start, start + step), neighbours[start : start + step]
             rows = np.hstack([new[block, None], self.rows[near]])
             points = kernel.points(rows, with_curves=False)
-            joint = kernel(points, points)
+            joint = kernel(points, points, floors)
             among = kernel.add_noise(joint[:, 1:, 1:], self.weight[near])
             weights = np.linalg.solve(among, joint[:, 1:, :1])[..., 0]
             mean[block] += (weights * self.y[near]).sum(axis=1)

@@ -7,6 +7,7 @@ import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 from scipy.optimize import approx_fprime
+from scipy.spatial import KDTree
 from sklearn.gaussian_process import GaussianProcessRegressor
 from sklearn.gaussian_process.kernels import (
     ConstantKernel,
@@ -65,7 +66,20 @@ def assert_moments(moments, model, rows):
 
 
 def test_mean_and_variance_are_scikit_learns():
-    assert_moments(ExactPosterior(KERNEL, X, y, WEIGHT).predict(NEW), reference(), NEW)
+    scales = KERNEL.detail.length_scales
+    tree = KDTree(X / scales)
+    floor = np.quantile(tree.query(X / scales, [2])[0], 0.01)
+    is_near = tree.query(NEW / scales)[0] < floor
+    assert 0 < is_near.mean() < 0.1
+    posterior, far, near = (
+        ExactPosterior(KERNEL, X, y, WEIGHT),
+        NEW[~is_near],
+        NEW[is_near],
+    )
+    assert_moments(posterior.predict(far), reference(), far)
+    # A row that is nearer than the training rows are to each other is less sure.
+    std = reference().predict(near, return_std=True)[1]
+    assert (posterior.predict(near)[1] > std**2 + KERNEL.noise).all()
 
 
 def test_held_out_moments_equal_refits():
@@ -149,3 +163,15 @@ def test_a_curve_in_each_of_many_columns_is_found():
     model = qe.GaussianProcessQuantileRegressor(random_state=0)
     model.fit(rows[:400], truth[:400] + 0.05 * rng.normal(size=400))
     assert np.abs(model.predict(rows[400:]) - truth[400:]).mean() < 0.1 * truth.std()
+
+
+@pytest.mark.parametrize("max_exact_rows", [300, 3000])
+def test_a_new_outcome_of_a_training_row_is_covered(max_exact_rows):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 6))
+    y, *again = np.sin(X[:, 0]) + X[:, 1] + rng.normal(size=(11, 600))
+    model = qe.GaussianProcessQuantileRegressor(
+        max_exact_rows=max_exact_rows, random_state=0
+    )
+    low, high = model.fit(X, y).predict_interval(X).T
+    assert np.mean((low <= again) & (again <= high)) == pytest.approx(0.8, abs=0.04)
