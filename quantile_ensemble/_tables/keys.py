@@ -62,3 +62,11 @@ def _spellings(cells: Cells) -> tuple[list[str], Rows]:
     texts, codes = factorize(cells.distinct.spellings)
     texts = [t.replace("\\", "\\\\").replace(_SEPARATOR, "\\|") for t in texts]
     return texts, codes[cells.distinct.codes]
+
+
+def joint_codes(columns: Iterable[np.ndarray]) -> Rows:
+    """Give codes to the distinct rows of some columns, in sorted order."""
+    codes, *others = (np.unique(each, return_inverse=True)[1] for each in columns)
+    for new in others:
+        codes = np.unique(codes * (new.max() + 1) + new, return_inverse=True)[1]
+    return codes

@@ -6,13 +6,13 @@ from typing import NamedTuple, TypeAlias
 
 import numpy as np
 
+from quantile_ensemble._tables.keys import joint_codes
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._totals.effects import (
     GROUPS,
     Effect,
     Places,
     carry,
-    joint_codes,
     links,
 )
 from quantile_ensemble._typing import FloatArray

@@ -4,14 +4,13 @@ It may fade between steps of time. Along the sorted rows it is then a Markov cha
 its draws and its sums over all pairs of rows both take one pass.
 """
 
-from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import get_lapack_funcs
 
-from quantile_ensemble._tables.keys import Keys
+from quantile_ensemble._tables.keys import Keys, joint_codes
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.typed import TypedTable
 from quantile_ensemble._typing import FloatArray, Rows
@@ -93,14 +92,6 @@ class Places:
             # By their text, since all the rare and new categories are read as one.
             return Keys.of(alone.raw, [0]).codes
         return alone.values[:, 0]
-
-
-def joint_codes(columns: Iterable[np.ndarray]) -> Rows:
-    """Give codes to the distinct rows of some columns, in sorted order."""
-    codes, *others = (np.unique(each, return_inverse=True)[1] for each in columns)
-    for new in others:
-        codes = np.unique(codes * (new.max() + 1) + new, return_inverse=True)[1]
-    return codes
 
 
 def links(codes: Rows, positions: FloatArray) -> FloatArray:

@@ -12,7 +12,7 @@ from quantile_ensemble._tables.containers import (
     column_names,
     named_columns,
 )
-from quantile_ensemble._totals.effects import joint_codes
+from quantile_ensemble._tables.keys import joint_codes
 from quantile_ensemble._typing import Rows, Table
 
 

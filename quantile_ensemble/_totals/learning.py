@@ -10,6 +10,7 @@ from quantile_ensemble._maths.normal_scores import expected_scores
 from quantile_ensemble._maths.sampling import sample_rows, some_of
 from quantile_ensemble._maths.shrinkage import Variances, counts_and_means
 from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.keys import joint_codes
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.segments import segment_columns
 from quantile_ensemble._tables.typed import TypedTable
@@ -23,7 +24,6 @@ from quantile_ensemble._totals.effects import (
     Key,
     Places,
     Timing,
-    joint_codes,
 )
 from quantile_ensemble._totals.pairs import Pairs
 from quantile_ensemble._typing import FloatArray, Rows

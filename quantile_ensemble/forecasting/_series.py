@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Self, cast
 import numpy as np
 
 from quantile_ensemble._tables.containers import named_columns
+from quantile_ensemble._tables.keys import joint_codes
 from quantile_ensemble._tables.kinds.categories import Categories
 from quantile_ensemble._tables.kinds.dates import DAY
 from quantile_ensemble._tables.kinds.numbers import Numbers
@@ -64,11 +65,7 @@ def _identifying_columns(X: TypedTable, columns: list[int]) -> list[int]:
     for size in range(1, _MAX_COLUMNS + 1):
         found = []
         for chosen in combinations(sorted(lasting), size):
-            codes = labels[chosen[0]]
-            for column in chosen[1:]:
-                codes = np.unique(
-                    codes * len(times) + labels[column], return_inverse=True
-                )[1]
+            codes = joint_codes(labels[column] for column in chosen)
             if share_identified(codes) >= _IDENTIFIED and _are_lasting(codes, times):
                 n_numbers = sum(X.schema.readers[c].kind == "number" for c in chosen)
                 found.append((n_numbers, codes.max(), chosen))
