@@ -69,7 +69,7 @@ class TableEncoder:
             for column in np.flatnonzero(~np.isnan(values).all(axis=0)).tolist()
         }
         if clock := data.X.schema.clock:
-            self.encoders = clock.with_calendar(self.encoders, values, self.options)
+            self.encoders = clock.with_calendar(self.encoders, data, self.options)
         numbers = self._numbers(values, data.X.blocks)
         self._fit_imputation(numbers)
 

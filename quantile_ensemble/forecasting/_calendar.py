@@ -3,8 +3,12 @@
 from typing import NamedTuple
 
 import numpy as np
+from scipy.ndimage import uniform_filter1d
+from scipy.stats import f_oneway
 
-from quantile_ensemble._tables.kinds.base import ColumnEncoder
+from quantile_ensemble._maths.shrinkage import counts_and_means
+from quantile_ensemble._tables.data import Data
+from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
 from quantile_ensemble._tables.kinds.dates import DAY
 from quantile_ensemble._typing import FloatArray, Rows
 
@@ -16,6 +20,7 @@ _N_ERAS = 30
 # In fewer years, the day of the year would only point to a row's neighbours in time.
 _YEARS_FOR_DAYS = 3
 _MONTHS_FOR_DAYS = 6
+_DAYS_P_VALUE = 0.001
 _DAYS = 12 * 31
 _MONDAY = 4 * DAY
 
@@ -57,6 +62,9 @@ class Cycle(NamedTuple):
         return self.slots(times)[:, None] == np.arange(self.n_slots)
 
 
+_WEEKDAY, _DAY_OF_MONTH = Cycle("weekday", WEEK, 7), Cycle("day", YEAR / 12, 31)
+
+
 class CalendarEncoder(ColumnEncoder):
     """Gives the season, the weekday and the hour, where the history covers them.
 
@@ -66,13 +74,15 @@ class CalendarEncoder(ColumnEncoder):
     """
 
     def __init__(
-        self, times: FloatArray, *, is_dated: bool, for_trees: bool, is_steady: bool
+        self, data: Data, options: EncodingOptions, *, is_dated: bool, is_steady: bool
     ) -> None:
-        distinct = np.unique(times)
+        distinct, for_trees = np.unique(data.X.times), options.for_trees
         # Trees would split on the eras even where those hold nothing but noise.
         n_eras = 1 if is_steady and for_trees else _N_ERAS
         self.era_starts = distinct[np.arange(1, n_eras) * len(distinct) // n_eras]
         self.cycles = learnable_cycles(distinct, for_trees) if is_dated else []
+        if options.use_target and _DAY_OF_MONTH in self.cycles and _days_mislead(data):
+            self.cycles.remove(_DAY_OF_MONTH)
         self.marked = [c for c in self.cycles if c.has_few_slots and not for_trees]
         self.n_harmonics = [
             1 if for_trees or c.has_few_slots else _N_HARMONICS for c in self.cycles
@@ -124,13 +134,31 @@ def learnable_cycles(times: FloatArray, for_trees: bool = False) -> list[Cycle]:
         n_seasons = 36
     cycles = [
         Cycle("season", YEAR, n_seasons),
-        Cycle("weekday", WEEK, 7),
+        _WEEKDAY,
         Cycle("hour", DAY, int(np.clip(round(DAY / step), 24, 96))),
     ]
     if step <= DAY and span >= _MONTHS_FOR_DAYS * YEAR / 12:
-        cycles.append(Cycle("day", YEAR / 12, 31))
+        cycles.append(_DAY_OF_MONTH)
     margin = 1.5 * step
     return [c for c in cycles if margin < c.period <= span + margin]
+
+
+def _days_mislead(data: Data) -> bool:
+    """Tell whether a day has many rows, and its place in the month no effect on them.
+
+    With the season, that place names the date. A model would learn each date's luck.
+    """
+    days, codes = np.unique(data.X.times // DAY * DAY, return_inverse=True)
+    if len(data) < 2 * len(days):
+        return False
+    means = counts_and_means(codes, data.y, data.weight)[1]
+    means -= uniform_filter1d(means, _DAY_OF_MONTH.n_slots)
+    weekdays, slots = _WEEKDAY.slots(days), _DAY_OF_MONTH.slots(days)
+    means -= counts_and_means(weekdays, means, np.ones(len(days)))[1][weekdays]
+    groups = [means[slots == slot] for slot in np.unique(slots)]
+    if not 1 < len(groups) < len(days) or not np.ptp(means):
+        return True
+    return bool(f_oneway(*groups).pvalue > _DAYS_P_VALUE)
 
 
 def history(times: FloatArray) -> float:

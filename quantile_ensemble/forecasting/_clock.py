@@ -5,6 +5,7 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeAlias
 
 import numpy as np
 
+from quantile_ensemble._tables.data import Data
 from quantile_ensemble._tables.kinds.base import ColumnEncoder, EncodingOptions
 from quantile_ensemble._tables.kinds.dates import DAY
 from quantile_ensemble._typing import FloatArray
@@ -166,18 +167,12 @@ class Clock:
         refuse_missing_times(values, self.columns, names)
 
     def with_calendar(
-        self,
-        encoders: dict[int, ColumnEncoder],
-        timed: FloatArray,
-        options: EncodingOptions,
+        self, encoders: dict[int, ColumnEncoder], data: Data, options: EncodingOptions
     ) -> dict[int, ColumnEncoder]:
         """Put the calendar in the place of the encoders of the columns of the date."""
         replaced = self.columns if self.is_dated else []
         calendar = CalendarEncoder(
-            timed[:, self.column],
-            is_dated=self.is_dated,
-            for_trees=options.for_trees,
-            is_steady=self.is_steady,
+            data, options, is_dated=self.is_dated, is_steady=self.is_steady
         )
         kept = {c: encoder for c, encoder in encoders.items() if c not in replaced}
         return kept | {self.column: calendar}

@@ -1,11 +1,15 @@
 """The columns that time= names, against pandas' own dates."""
 
+from dataclasses import replace
+
 import numpy as np
 import pandas as pd
 import polars as pl
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
+from scipy.signal import lfilter
 
+from quantile_ensemble._preprocessing.encoding import TableEncoder
 from quantile_ensemble._splits import holdouts, inner_folds
 from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble._tables.typed import TypedTable
@@ -152,6 +156,30 @@ def test_a_bad_time_is_refused_with_its_cause(X, time, cause):
 def test_a_cycle_is_used_once_the_history_covers_it(step, n_times, cycles):
     times = seconds(pd.date_range("2020-01-06", periods=n_times, freq=step))
     assert [cycle.name for cycle in learnable_cycles(times)] == cycles
+
+
+@pytest.mark.parametrize(
+    ("step", "effect", "is_used"),
+    [
+        ("4h", lambda t: 0, False),
+        ("4h", lambda t: 5 * (t.dayofweek == 6) + t.dayofyear / 20, False),
+        ("4h", lambda t: 3 * (t.day == 1), True),
+        ("4h", lambda t: 3 * t.is_month_end + 9 * (t.dayofweek == 6), True),
+        ("4h", lambda t: np.cos(2 * np.pi * t.day / 31), True),
+        ("D", lambda t: 0, True),
+    ],
+)
+def test_days_of_many_rows_need_an_effect_of_the_day_of_the_month(
+    step, effect, is_used
+):
+    times = pd.date_range("2021-01-01", "2021-12-31", freq=step)
+    data = read(pd.DataFrame({"t": times}), "t")
+    for rng in map(np.random.default_rng, range(10)):
+        weather = lfilter([1], [1, -0.3], rng.normal(size=366))[times.dayofyear]
+        y = np.asarray(effect(times) + weather + rng.normal(size=len(times)))
+        encoder = TableEncoder()
+        encoder.fit_transform(replace(data, y=y), rng)
+        assert ("t_day" in encoder.feature_names(["t"])) == is_used
 
 
 def test_slots_are_those_of_the_calendar():
