@@ -14,6 +14,7 @@ from quantile_ensemble._preprocessing.features import Features
 from quantile_ensemble._random import draw_seed
 from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Split
+from quantile_ensemble.models._kernel import Kernel
 from quantile_ensemble.models._likelihood import learn_kernel
 from quantile_ensemble.models._location_scale import LocationScaleRegressor
 from quantile_ensemble.models._posterior import ExactPosterior, NeighbourPosterior
@@ -43,8 +44,10 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     %(merge_duplicates)s
     %(point)s
     max_exact_rows : int, default=3000
-        On more rows, each forecast is conditioned on its 32 nearest neighbours alone,
-        so that time and memory grow in step with the rows.
+        On more rows, each forecast is conditioned on its nearest neighbours alone, so
+        that time and memory grow in step with the rows.
+    n_neighbors : int, default=32
+        How many those are. More are slower, and usually a little more accurate.
     max_kernel_rows : int or "auto", default="auto"
         The kernel is learned on at most this many rows, in batches of up to 350
         neighbours. "auto" means 10,000.
@@ -68,6 +71,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     """
 
     max_exact_rows: Count = 3000
+    n_neighbors: Count = 32
     max_kernel_rows: TwoOrMore | Auto = "auto"
     max_steps: Count = 25
 
@@ -112,7 +116,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
             posterior = (
                 self._learn_posterior(*seen, merged[train], rng)
                 if relearns
-                else type(whole)(whole.kernel, *seen)
+                else self._condition(whole.kernel, *seen, n_rows=len(y))
             )
             mean[test], variance[test] = posterior.predict(rows[test])
         return mean, np.sqrt(variance)
@@ -133,8 +137,19 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         kernel = learn_kernel(
             rows[chosen], y[chosen], kernel_weight[chosen], self.max_steps, rng
         )
-        kind = ExactPosterior if len(y) <= self.max_exact_rows else NeighbourPosterior
-        return kind(kernel, rows, y, weight)
+        return self._condition(kernel, rows, y, weight, n_rows=len(y))
+
+    def _condition(
+        self,
+        kernel: Kernel,
+        rows: FloatArray,
+        y: FloatArray,
+        weight: FloatArray,
+        n_rows: int,
+    ) -> ExactPosterior | NeighbourPosterior:
+        if n_rows <= self.max_exact_rows:
+            return ExactPosterior(kernel, rows, y, weight)
+        return NeighbourPosterior(kernel, rows, y, weight, self.n_neighbors)
 
     def _predict_moments(self, features: FloatArray) -> tuple[FloatArray, FloatArray]:
         mean, variance = self._posterior_.predict(self._rows(self._expand(features)))

@@ -53,7 +53,7 @@ from quantile_ensemble.nn._trainer import Task, Trainer
 
 # Rare segments count as this share of the rows, or the noise of the rest drowns them.
 _SEGMENT_SHARE = 0.1
-_N_ANCHORS = 17
+_N_ANCHORS = 11
 # The folds hold out every row, but this many are enough to tell when to stop.
 _VALIDATION_ROWS = 5000
 
@@ -263,7 +263,7 @@ class SimultaneousQuantileRegressor(NetRegressor):
     """A net that takes the level as an input (SQR).
 
     It is trained on the pinball loss, at levels drawn anew for each row and step. It is
-    evaluated at up to 17 levels, and interpolated.
+    evaluated at up to 11 levels, and interpolated.
 
     Parameters
     ----------

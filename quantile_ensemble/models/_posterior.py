@@ -13,7 +13,6 @@ from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.models._kernel import Kernel, Points, cholesky_factor, distances
 
 Moments = tuple[FloatArray, FloatArray]
-_N_NEIGHBOURS = 32
 # A tree finds neighbours quickly in this many dimensions, and if they may be a bit off.
 _SEARCH_COLUMNS = 10
 _SEARCH_SLACK = 0.5
@@ -107,10 +106,18 @@ class NeighbourPosterior(Posterior):
     fitted on many rows, and taken off the targets.
     """
 
+    n_neighbors = 32  # In a model that an earlier version saved.
+
     def __init__(
-        self, kernel: Kernel, rows: FloatArray, y: FloatArray, weight: FloatArray
+        self,
+        kernel: Kernel,
+        rows: FloatArray,
+        y: FloatArray,
+        weight: FloatArray,
+        n_neighbors: int,
     ) -> None:
         super().__init__(kernel, rows, y, weight)
+        self.n_neighbors = n_neighbors
         few, _ = sample_rows(_TREND_ROWS, len(y))
         design = kernel.points(rows[few]).linear[:, 1:]
         gram = (design.T * weight[few]) @ design + np.eye(design.shape[1])
@@ -137,7 +144,7 @@ class NeighbourPosterior(Posterior):
         return _floor(distances(rough, near)[:, 0])
 
     def _neighbours(self, new: FloatArray) -> Rows:
-        ranks = np.arange(min(_N_NEIGHBOURS, len(self.y))) + 1
+        ranks = np.arange(min(self.n_neighbors, len(self.y))) + 1
         return self._tree.query(new @ self.projection, ranks, _SEARCH_SLACK)[1]
 
     def predict(self, new: FloatArray) -> Moments:
@@ -146,7 +153,7 @@ class NeighbourPosterior(Posterior):
         floors = np.zeros((1 + neighbours.shape[1],) * 2)
         floors[1:, 0] = self._rough_floor  # Only between a new row and its neighbours.
         mean, variance = self._trend(new), np.empty(len(new))
-        step = _CHUNK_CELLS // (_N_NEIGHBOURS * max(_N_NEIGHBOURS, new.shape[1])) + 1
+        step = _CHUNK_CELLS // (len(floors) * max(len(floors), new.shape[1])) + 1
         for start in range(0, len(new), step):
             block, near = slice(start, start + step), neighbours[start : start + step]
             rows = np.hstack([new[block, None], self.rows[near]])
@@ -164,7 +171,7 @@ class NeighbourPosterior(Posterior):
         y = self.y + self._trend(self.rows)
         for train, test in folds:
             seen = self.rows[train], y[train], self.weight[train]
-            others = NeighbourPosterior(self.kernel, *seen)
+            others = NeighbourPosterior(self.kernel, *seen, self.n_neighbors)
             mean[test], variance[test] = others.predict(self.rows[test])
         return mean, variance
 

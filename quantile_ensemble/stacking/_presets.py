@@ -43,7 +43,7 @@ def preset_members(
         "random_forest": forest,
         "extra_trees": trees,
         "lightgbm": _boosting.LGBMQuantileRegressor(),
-        "gp": gaussian(),
+        "gp": gaussian(n_neighbors=24),
         "lasso": LassoQuantileRegressor(unskew=False),
     }
     if preset == "thorough":

@@ -189,3 +189,13 @@ def test_a_booster_screens_a_wide_table_without_flattering_itself():
     marginal = np.tile(np.quantile(noise, np.arange(1, 100) / 100), (150, 1))
     loss = stack.fit(wide[:150], noise).oof_scores_["trees"]
     assert loss > 0.97 * qe.metrics.pinball_loss(noise, marginal)
+
+
+@pytest.mark.parametrize("strategy", ["residual", "per_level"])
+def test_a_booster_gives_many_rows_the_forecasts_that_it_gives_few(strategy):
+    X, y = linear_data(1200)
+    model = qe.LGBMQuantileRegressor(
+        quantiles=DECILES, strategy=strategy, learning_rate=0.03
+    )
+    q = model.fit(X, y).predict_quantiles(X)
+    assert_allclose(q[:50], model.predict_quantiles(X[:50]), atol=1e-12)

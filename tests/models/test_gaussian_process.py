@@ -1,5 +1,6 @@
 """The process against scikit-learn's exact one, and against brute force."""
 
+from functools import partial
 from itertools import pairwise
 
 import numpy as np
@@ -106,11 +107,25 @@ def test_the_likelihood_and_its_gradient():
     )
 
 
+def test_with_all_rows_as_neighbours_only_the_trend_differs():
+    X, y = linear_data(60)
+    model = qe.GaussianProcessQuantileRegressor(random_state=0)
+    exact = model.fit(X, y).predict(NEW)
+    few, many = (
+        np.abs(
+            model.set_params(max_exact_rows=1, n_neighbors=n).fit(X, y).predict(NEW)
+            - exact
+        ).mean()
+        for n in (2, 60)
+    )
+    assert many < few / 2
+
+
 def test_neighbours_come_close_to_the_exact_process():
     X, y = linear_data(600)
     near, exact = (
         kind(KERNEL, X, y + np.sin(2 * X[:, 0]), np.ones(600))
-        for kind in (NeighbourPosterior, ExactPosterior)
+        for kind in (partial(NeighbourPosterior, n_neighbors=32), ExactPosterior)
     )
     folds = list(KFold(3).split(X))
     for ours, truth in [
