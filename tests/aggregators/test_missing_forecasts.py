@@ -95,7 +95,7 @@ def test_baselines_need_no_target_and_equal_numpys():
     assert_allclose(median.predict_quantiles(lacking), median.predict_quantiles(NEW))
 
 
-@pytest.mark.parametrize("model", AGGREGATORS[::4])
+@pytest.mark.parametrize("model", AGGREGATORS)
 @pytest.mark.parametrize("n_models", [None, 6])
 @pytest.mark.parametrize("order", [(0, 1, 2), (0, 2, 1)], ids=["by_model", "by_level"])
 def test_a_certain_layout_is_inferred(model, n_models, order):

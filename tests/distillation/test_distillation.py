@@ -170,7 +170,9 @@ def test_no_fit_hides_in_the_estimator_parameter():
         aggregator=qe.MedianAggregator(),
     )
     for teacher in (forest, stack):
-        assert b"forest_" not in pickle.dumps(student(teacher).fit(X, y))
+        # A fitted forest saves its trees under this name.
+        assert b"_packed" in pickle.dumps(teacher)
+        assert b"_packed" not in pickle.dumps(student(teacher).fit(X, y))
 
 
 def test_a_search_tunes_the_teacher_and_the_net_in_a_pipeline():

@@ -150,7 +150,8 @@ def test_the_checkpoint_holds_the_weights_that_are_kept(tmp_path):
             assert_array_equal(saved[name], weight)
 
 
-def test_no_two_fits_share_files_or_state(tmp_path, routing):
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_no_two_fits_share_files_or_state(n_jobs, tmp_path, routing):
     given = [
         callbacks.Checkpoint(dirname=tmp_path, monitor=None),
         callbacks.LRScheduler("StepLR", step_size=1, gamma=0.9),
@@ -162,7 +163,7 @@ def test_no_two_fits_share_files_or_state(tmp_path, routing):
         aggregator,
         quantiles=LEVELS,
     )
-    model = qe.CQRCVPlus(stack, cv=3, n_jobs=1 if routing else 2)
+    model = qe.CQRCVPlus(stack, cv=3, n_jobs=n_jobs)
     search = GridSearchCV(model, {"estimator__a__width": [4]}, cv=2).fit(X, y)
     histories = [json.loads(p.read_text()) for p in tmp_path.glob("*/history.json")]
     assert len(histories) == 3 * 3 * 3  # Fits of the search, stacks, nets.

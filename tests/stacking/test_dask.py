@@ -83,7 +83,8 @@ def client():
 
 
 # The crashes come last, because a new worker spends seconds on its imports.
-@pytest.mark.parametrize(("conformal", "crash"), [(True, False), (False, True)])
+@pytest.mark.parametrize("conformal", [False, True])
+@pytest.mark.parametrize("crash", [False, True])
 def test_a_cluster_gives_the_local_result(client, tmp_path, conformal, crash):
     client.wait_for_workers(2)
     frame = pd.DataFrame(X, columns=["a", "b", "c"]).assign(cell=Tracer(tmp_path))

@@ -63,10 +63,7 @@ def test_a_preset_through_cv_plus_and_a_search():
     assert stack.named_estimators_.dqr.max_steps == 5
 
 
-SHARING = [
-    *(m for m in BASE_MODELS if not isinstance(m, qe.QuantileAdapter)),
-    LassoQuantileRegressor(),
-]
+SHARING = [m for m in BASE_MODELS if not isinstance(m, qe.QuantileAdapter)]
 
 
 def out_of_fold(member, X, y, cv):
@@ -78,11 +75,8 @@ def out_of_fold(member, X, y, cv):
     return stack.fit(X, y).aggregator_.X_[:, :3], stack.aggregator_.y_
 
 
-# Under a splitter that is no partition, every member takes the same path.
-@pytest.mark.parametrize(
-    ("member", "cv"),
-    [(m, KFold(3)) for m in SHARING] + [(m, TimeSeriesSplit(3)) for m in SHARING[-2:]],
-)
+@pytest.mark.parametrize("cv", [KFold(3), TimeSeriesSplit(3)])
+@pytest.mark.parametrize("member", SHARING)
 def test_out_of_fold_forecasts_have_not_seen_their_fold(member, cv):
     """Near twins share their noise, and their fold. A leak would predict that noise."""
     rng = np.random.default_rng(0)

@@ -122,7 +122,7 @@ def no_shift(X):
     ],
 )
 def test_duplicate_rows(wrapper):
-    assert_covers(wrapper, bulk_orders, 8)
+    assert_covers(wrapper, bulk_orders, 12)
 
 
 def survey(rng):
@@ -138,7 +138,7 @@ def survey(rng):
 
 @pytest.mark.parametrize("wrapper", [qe.SplitCQR(FOREST), qe.CQRCVPlus(Ridge(), cv=3)])
 def test_weights(wrapper):
-    assert_covers(wrapper, survey, 10)
+    assert_covers(wrapper, survey, 20)
 
 
 def shops(rng):

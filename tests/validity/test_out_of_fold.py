@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.stats import norm
 
 import quantile_ensemble as qe
 from quantile_ensemble._preprocessing.encoding import TableEncoder
@@ -71,10 +72,13 @@ def test_a_splits_features_owe_nothing_to_its_test_targets():
 @pytest.mark.parametrize("n_shops", [20, 50])
 @pytest.mark.parametrize("model", BASE_MODELS)
 def test_with_groups_a_new_group_is_covered(model, n_shops):
-    rng = np.random.default_rng(1)
-    X, y = shops(600, rng, n_shops, effect=3)
-    new, truth = shops(2000, rng, 1000, "new", effect=3)
-    model = fresh(model).fit(X[["shop"]], y, groups=X["shop"])
-    low, high = model.predict_interval(new[["shop"]], 0.8).T
-    # So few shops tell the spread of their effects only to within a sixth.
-    assert np.mean((low <= truth) & (truth <= high)) > 0.62
+    truth, covered = norm(scale=np.hypot(3, 1)), []
+    new = shops(200, np.random.default_rng(0), 1000, "new")[0][["shop"]]
+    for seed in range(1, 9):
+        X, y = shops(600, np.random.default_rng(seed), n_shops, effect=3)
+        fitted = fresh(model).fit(X[["shop"]], y, groups=X["shop"])
+        ends = fitted.predict_interval(new, 0.8), np.quantile(y, [0.1, 0.9])
+        covered.append([np.diff(truth.cdf(each)).mean() for each in ends])
+    # So few shops tell their spread only roughly, even to the targets' own quantiles.
+    ours, marginal = np.mean(covered, axis=0)
+    assert marginal - 0.02 < ours < 0.82

@@ -1,4 +1,4 @@
-"""A few cells of the simulation grid. The benchmark runs them all."""
+"""A diagonal of the simulation grid: each kind of target, and each kind of table."""
 
 import pandas as pd
 import pytest
@@ -9,9 +9,12 @@ from benchmarks.simulation import run_cell
 
 CELLS = [
     ("continuous", "30 rows"),
+    ("counts", "many categories"),
     ("zero-inflated", "weights"),
     ("rare", "1,000 rows"),
+    ("bounded", "duplicates"),
     ("heavy-tailed", "new groups"),
+    ("two modes", "panel"),
     ("almost noiseless", "200 rows"),
 ]
 
