@@ -11,11 +11,13 @@ unexport PYTHONDONTWRITEBYTECODE
 OLDEST ?= .venv-oldest
 FLOORS = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg) pandas==2.2.2
 TEST_ENV = OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive MPLBACKEND=agg
+# In the order of the files, a run ends with short tests and no worker is left idle.
+PYTEST = $(TEST_ENV) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
 QUICK_TESTS = tests/aggregators tests/conformal tests/hub tests/tables \
 	tests/estimator/test_contract.py tests/models/test_gaussian_process.py \
 	tests/nn/test_callbacks.py tests/stacking/test_self_check.py tests/test_distribution.py
 
-.PHONY: demo test lint pytest test-gpu test-oldest doc benchmark-env
+.PHONY: demo test lint pytest test-slow test-gpu test-oldest doc pictures benchmark-env
 
 demo: $(VENV)/extra-plot
 	$(BIN)/python demo.py
@@ -29,9 +31,11 @@ lint: $(VENV)/extra-test
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache
 
-# In the order of the files, the run ends with short doctests and no worker is left idle.
 pytest: $(VENV)/extra-test
-	$(TEST_ENV) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
+	$(PYTEST) -m "not slow"
+
+test-slow: $(VENV)/extra-test
+	$(PYTEST) -m slow
 
 # It needs a CUDA card, and a build of torch for it.
 test-gpu: $(VENV)/extra-benchmark
@@ -46,6 +50,9 @@ test-oldest:
 
 doc: $(VENV)/extra-doc
 	$(BIN)/sphinx-build -W --keep-going -b html doc doc/_build/html
+
+pictures: $(VENV)/extra-doc
+	MPLBACKEND=agg $(BIN)/python doc/draw.py
 
 benchmark-env: $(VENV)/extra-benchmark
 

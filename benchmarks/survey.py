@@ -84,7 +84,13 @@ def run_table(name: str, distil: bool = False) -> dict[str, Any]:
 def main() -> None:
     """Run the tables that the store lacks, and print the faults and a summary."""
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("tables", type=Path, help="lines of package/table:target")
+    parser.add_argument(
+        "tables",
+        type=Path,
+        nargs="?",
+        default=Path(__file__).with_suffix(".txt"),
+        help="lines of package/table:target, by default those of survey.txt",
+    )
     parser.add_argument("--n-jobs", type=int, default=-1)
     parser.add_argument("--output", type=Path, default=Path("results"))
     parser.add_argument("--distil", action="store_true", help="distil each stack too")

@@ -15,7 +15,7 @@ class ShiftWarning(UserWarning):
     """The rows to predict are unlike the training rows, so intervals may not cover.
 
     A column has gone missing, holds new categories, or lies outside its training
-    range. See :doc:`/shift`.
+    range. See :doc:`/reference/shift`.
 
     Examples
     --------

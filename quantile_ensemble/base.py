@@ -245,7 +245,7 @@ class BaseQuantileRegressor(RegressorMixin, BaseEstimator, ABC):
 
         Each row keeps its own distribution, and the rows' errors go together as those
         of held-out rows did. The result is repeatable, and carries no guarantee, even
-        from a conformal model. See :doc:`/totals`.
+        from a conformal model. See :doc:`/reference/totals`.
 
         Parameters
         ----------

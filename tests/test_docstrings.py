@@ -32,7 +32,7 @@ def test_every_default_is_documented_as_it_is(name):
 
 def test_each_function_that_the_docs_name_exists():
     root = Path(__file__).parents[1]
-    text = "".join(page.read_text("utf-8") for page in (root / "doc").glob("*.rst"))
+    text = "".join(page.read_text("utf-8") for page in (root / "doc").rglob("*.rst"))
     found = re.findall(r"``([\w/]+\.py)(?::(\w+))?``", text)
     assert len(found) > 30
     for file, name in found:

@@ -4,6 +4,7 @@ A mixed table through Pipeline and GridSearchCV
 
 Categories, dates and missing values need no preprocessing, and a grid search with the
 default scoring tunes the whole distribution. Here it finds that a derived column helps.
+The days are in no order: to forecast later ones, give the stack ``time``.
 """
 
 import matplotlib.pyplot as plt
@@ -17,7 +18,7 @@ from quantile_ensemble import LGBMQuantileRegressor
 from quantile_ensemble.inspection import FanChartDisplay
 
 rng = np.random.default_rng(0)
-days = pd.date_range("2024-01-01", periods=800)
+days = pd.date_range("2024-01-01", periods=800)[rng.permutation(800)]
 X = pd.DataFrame(
     {
         "day": days,
@@ -42,9 +43,10 @@ grid = {
     "derive": ["passthrough", FunctionTransformer(add_price_difference)],
     "model__num_leaves": [4, 16],
 }
-search = GridSearchCV(pipeline, grid, cv=3).fit(X[:-50], y[:-50])
+search = GridSearchCV(pipeline, grid, cv=3).fit(X[:600], y[:600])
 print(search.best_params_)
 
 figure, ax = plt.subplots(figsize=(10, 4), layout="constrained")
-FanChartDisplay.from_estimator(search, X[-50:], y[-50:], feature="day", ax=ax)
+difference = add_price_difference(X[600:])["difference"]
+FanChartDisplay.from_estimator(search, X[600:], y[600:], feature=difference, ax=ax)
 plt.show()

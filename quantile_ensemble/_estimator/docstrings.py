@@ -84,7 +84,7 @@ _SHARED = {
             of a validation row is trained on. "auto" does so only if they repeat far
             more often than chance explains. Copies that differ in an identifier or a
             time stamp are kept, on one side of every split, unless this is False. See
-            :doc:`/tables`.""",
+            :doc:`/reference/tables`.""",
     "point": """
         point : {"median", "mean"}
             What ``predict`` gives of the predicted distribution.""",
@@ -187,7 +187,7 @@ _SHARED = {
         callbacks : list of skorch callbacks
             More callbacks for the skorch net that trains the module. Each fit works
             on copies of them, and saves checkpoints in a new folder. An epoch is the
-            steps between two validations. See :doc:`/training`.
+            steps between two validations. See :doc:`/reference/nets`.
         device : str or torch.device
             Where to train. "auto" takes CUDA for a large net, if there is a card that
             works. The fitted model lives on the CPU.""",

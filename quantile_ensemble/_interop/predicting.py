@@ -158,7 +158,7 @@ def predict_total(
 ) -> Any:
     """Predict the distribution of a sum of rows from a model, however it is wrapped.
 
-    The result is repeatable, and carries no guarantee. See :doc:`/totals`.
+    The result is repeatable, and carries no guarantee. See :doc:`/reference/totals`.
 
     Parameters
     ----------

@@ -40,7 +40,8 @@ class OnlineAggregator(Aggregator):
     integer groups skip some numbers, as between seasons, all the records age alike.
 
     The weights stay nearly equal while the evidence is thin. Forecasts are clipped, so
-    that no one model can carry the result far from the others: see :doc:`/hubs`.
+    that no one model can carry the result far from the others: see
+    :doc:`/reference/hubs`.
 
     Parameters
     ----------

@@ -59,7 +59,7 @@ class SplitCQR(ConformalRegressor):
     time : str, int or list of them, default=None
         The column or columns that order the rows, as in the stack. The model is then
         fitted on the earlier rows and calibrated on the latest. Rows in time are not
-        exchangeable, so the guarantee does not hold: see :doc:`/forecasting`. None
+        exchangeable, so the guarantee does not hold: see :doc:`/reference/time`. None
         means the ``time`` of the model, if it has one.
     %(bounds)s
     %(merge_duplicates)s

@@ -78,7 +78,8 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
     """One small net that learns from a large model, and can be monotone in columns.
 
     The net learns the model's distributions at the training rows and at perturbed
-    ones, and then predicts alone. See :doc:`/deploying`. Unlike in the other nets,
+    ones, and then predicts alone. See :doc:`/reference/distillation`. Unlike in the
+    other nets,
     "auto" always trains one copy, and holds out at most a tenth of the rows.
 
     Parameters

@@ -45,7 +45,8 @@ class FanChartDisplay:
     """Nested intervals and the median against a feature, with the observations.
 
     Where a line through each row would scribble, the rows are pooled into bins. A
-    bin's 80% band is where 80% of its outcomes should fall. See :doc:`/pictures`.
+    bin's 80% band is where 80% of its outcomes should fall. See
+    :doc:`/reference/displays`.
 
     Make one with :meth:`from_estimator` or :meth:`from_predictions`.
 

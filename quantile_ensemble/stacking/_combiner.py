@@ -39,7 +39,7 @@ class ForecastCombiner(Ensemble):
     X is a table whose columns say the model and the level, such as "xgboost_q0.1" or
     "AutoETS-lo-80". Its other columns are features, on which the weights may depend.
     Models may have different levels, gaps, or only a point forecast. The forecasts
-    must be of rows that the models did not learn from. See :doc:`/combining`.
+    must be of rows that the models did not learn from. See :doc:`/reference/combiner`.
 
     Parameters
     ----------

@@ -99,7 +99,7 @@ class StackingQuantileRegressor(NamedMembers, Ensemble):
         coarse to fine such as ``["year", "month"]``. It says that the model will be
         asked about later times. The stack then validates forward, and learns each row
         both around a shared trend and relative to the history of its own series. See
-        :doc:`/forecasting`.
+        :doc:`/reference/time`.
     series : str, int, list of them, "auto" or None, default="auto"
         With ``time``, the columns that name each row's series, such as a shop and a
         product. "auto" finds those that, with the time, identify a row. None means
