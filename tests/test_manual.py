@@ -77,7 +77,7 @@ def test_the_readmes_table_agrees_with_the_results():
         ),
         "8 UCI data sets": result("accuracy_uci", "stack", mean),
         "10 noisy tables": result("accuracy_noisy", "stack", mean),
-        "91 ordinary tables": result(
+        "91 tables from R": result(
             "survey", "median loss / the best simple model's", "default stack"
         ),
         "7 sets of backtests": result(

@@ -145,6 +145,8 @@ def _check_length(array: np.ndarray, name: str, n_rows: int) -> None:
             " For several targets, fit MultiOutputRegressor(model), and pass that to "
             "quantile_ensemble.predict_quantiles, which asks each of its estimators_."
         )
+    elif array.ndim == 0 and isinstance(array.item(), str):
+        advice = f" Pass the column itself, as X[{array.item()!r}], and not its name."
     raise ValueError(
         f"{name} should be a 1d array with one value for each of the {n_rows} rows; "
         f"got the inconsistent shape {array.shape}.{advice}"

@@ -119,3 +119,8 @@ def test_a_splitter_that_ignores_groups_says_so():
     stack = small_stack(cv=KFold(2), quantiles=LEVELS)
     with pytest.warns(UserWarning, match="groups parameter is ignored"):
         stack.fit(X, y, groups=np.arange(len(y)) // 5)
+
+
+def test_a_name_in_the_place_of_groups_is_told_to_be_the_column():
+    with pytest.raises(ValueError, match=r"the column itself, as X\['shop'\]"):
+        qe.LassoQuantileRegressor().fit(np.eye(9), np.arange(9), groups="shop")
