@@ -35,7 +35,7 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
     each encoded column, a linear part, and a piecewise-linear curve in each column.
     More than 300 columns are replaced by their 100 principal components. A row's
     weight divides its noise. Below the distances between training rows, the
-    exponential part counts as noise too.
+    exponential part counts as noise too, unless the table has repeated rows.
 
     Parameters
     ----------
@@ -101,6 +101,8 @@ class GaussianProcessQuantileRegressor(LocationScaleRegressor):
         self._posterior_ = whole = self._learn_posterior(
             features.whole, y, weight, merged, rng
         )
+        if (counts := data.counts) is not None:  # A doubled table shows no repeats.
+            whole.repeated = np.average(counts > counts.min(), weights=counts)
         self.length_scales_ = whole.kernel.length_scales
         # Many length scales fit their rows' noise, which would shrink the spread.
         relearns = len(y) < min(

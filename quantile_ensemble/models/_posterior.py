@@ -25,6 +25,9 @@ _FLOOR_ROWS, _FLOOR_LEVEL = 500, 0.01
 class Posterior:
     """The training rows. What is derived from them is made again after loading."""
 
+    # The share of the user's rows that had an equal one, before those were merged.
+    repeated = 0.0
+
     def __init__(
         self, kernel: Kernel, rows: FloatArray, y: FloatArray, weight: FloatArray
     ) -> None:
@@ -33,15 +36,16 @@ class Posterior:
     def __getstate__(self) -> dict[str, Any]:
         return {k: v for k, v in vars(self).items() if not k.startswith("_")}
 
+    def _floor(self, apart: FloatArray) -> float:
+        """Return how near rows hardly ever are, given some rows' distances to all.
 
-def _floor(apart: FloatArray) -> float:
-    """Return how near rows hardly ever are, given some rows' distances to the others.
-
-    Nearer than that, the fit could not tell the rough part from noise. So a new row
-    must not inherit it, or one that repeats a training row would be far too sure.
-    """
-    second = min(1, apart.shape[1] - 1)  # The nearest is the row itself.
-    return float(np.quantile(np.partition(apart, second)[:, second], _FLOOR_LEVEL))
+        Nearer than that, the fit could not tell the rough part from noise. So a new row
+        must not inherit it, or one that repeats a training row would be far too sure.
+        """
+        if self.repeated >= _FLOOR_LEVEL:
+            return 0.0
+        second = min(1, apart.shape[1] - 1)  # The nearest is the row itself.
+        return float(np.quantile(np.partition(apart, second)[:, second], _FLOOR_LEVEL))
 
 
 class ExactPosterior(Posterior):
@@ -67,7 +71,7 @@ class ExactPosterior(Posterior):
     @cached_property
     def _rough_floor(self) -> float:
         rough = self._points.rough
-        return _floor(distances(some_of(rough, _FLOOR_ROWS), rough))
+        return self._floor(distances(some_of(rough, _FLOOR_ROWS), rough))
 
     @cached_property
     def _alpha(self) -> FloatArray:
@@ -141,7 +145,7 @@ class NeighbourPosterior(Posterior):
             self.kernel.points(rows, with_curves=False).rough
             for rows in (few[:, None], self.rows[self._neighbours(few)])
         )
-        return _floor(distances(rough, near)[:, 0])
+        return self._floor(distances(rough, near)[:, 0])
 
     def _neighbours(self, new: FloatArray) -> Rows:
         ranks = np.arange(min(self.n_neighbors, len(self.y))) + 1

@@ -190,3 +190,17 @@ def test_a_new_outcome_of_a_training_row_is_covered(max_exact_rows):
     )
     low, high = model.fit(X, y).predict_interval(X).T
     assert np.mean((low <= again) & (again <= high)) == pytest.approx(0.8, abs=0.04)
+
+
+@pytest.mark.parametrize(
+    ("n_repeats", "is_sharp"), [(100, True), (1, False), (600, False)]
+)
+def test_a_training_row_is_sharp_only_if_the_table_has_repeats(n_repeats, is_sharp):
+    rng = np.random.default_rng(0)
+    X = rng.normal(size=(600, 6))
+    y = np.sin(X[:, 0]) + X[:, 1] + rng.normal(size=600)
+    rows = np.r_[:600, :n_repeats]
+    model = qe.GaussianProcessQuantileRegressor(merge_duplicates=True, random_state=0)
+    once = model.fit(X, y).score(X[300:], y[300:])
+    gain = model.fit(X[rows], y[rows]).score(X[300:], y[300:]) - once
+    assert (gain > 0.05) == is_sharp
