@@ -10,6 +10,8 @@ import quantile_ensemble as qe
 from tests.combining.tables import KEYS, averaging, backtests, split_last
 from tests.helpers import LEVELS
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.fixture(scope="module")
 def fitted():

@@ -77,6 +77,7 @@ def released(request, tmp_path_factory):
     return saved | {"name": request.param}
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:Too few calibration rows")
 def test_a_released_pickle_loads_and_answers_as_it_did(released):
     assert len(released["cases"]) > 2 * 18
@@ -99,6 +100,7 @@ def test_a_released_pickle_loads_and_answers_as_it_did(released):
             assert list(loaded.get_feature_names_out()) == expected["names"]
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings(
     "ignore:Too few calibration rows", "ignore:time_limit=", "ignore:On held-out rows"
 )
@@ -111,6 +113,7 @@ def test_a_released_pickle_has_a_schema_and_can_be_fitted_again(released):
             assert np.isfinite(briefly_trained(model).fit(X, y).predict(X)).all()
 
 
+@pytest.mark.slow
 def test_a_released_pickle_says_why_it_cannot_add_rows_up(released):
     for pickled, X, *_ in released["cases"]:
         model = pickle.loads(pickled)
@@ -119,6 +122,7 @@ def test_a_released_pickle_says_why_it_cannot_add_rows_up(released):
                 model.predict_total(X)
 
 
+@pytest.mark.slow
 def test_the_released_names_arguments_and_defaults_stay(released):
     now, changed = saved_models.public_surface(), {}
     for name, (positional, defaults) in released["surface"].items():

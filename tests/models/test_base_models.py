@@ -28,6 +28,7 @@ FLEXIBLE = [
 ]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("model", "shape"),
     [(qe.ConditionalGaussianRegressor(), "heteroscedastic")]

@@ -8,6 +8,8 @@ import quantile_ensemble as qe
 from quantile_ensemble.metrics import coverage, pinball_loss
 from tests.helpers import fresh
 
+pytestmark = pytest.mark.slow
+
 LEVELS = [0.05, 0.25, 0.5, 0.75, 0.95]
 MEMBERS = [
     qe.ConditionalGaussianRegressor(),

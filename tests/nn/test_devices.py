@@ -136,6 +136,7 @@ class Transfers(StrictDevices):
         return super().__torch_dispatch__(operation, types, args, kwargs)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "model",
     [

@@ -83,6 +83,7 @@ def client():
 
 
 # The crashes come last, because a new worker spends seconds on its imports.
+@pytest.mark.slow
 @pytest.mark.parametrize("conformal", [False, True])
 @pytest.mark.parametrize("crash", [False, True])
 def test_a_cluster_gives_the_local_result(client, tmp_path, conformal, crash):

@@ -75,6 +75,7 @@ def out_of_fold(member, X, y, cv):
     return stack.fit(X, y).aggregator_.X_[:, :3], stack.aggregator_.y_
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cv", [KFold(3), TimeSeriesSplit(3)])
 @pytest.mark.parametrize("member", SHARING)
 def test_out_of_fold_forecasts_have_not_seen_their_fold(member, cv):

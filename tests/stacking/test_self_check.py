@@ -72,6 +72,7 @@ def test_a_baseline_aggregator_is_used_as_it_is():
     assert_allclose(np.diff(stack.predict_interval(new)), 9.5 * stats.norm.ppf(0.9))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "truth", [stats.norm(), stats.poisson(0.7), stats.bernoulli(0.05)]
 )

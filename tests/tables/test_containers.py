@@ -194,6 +194,7 @@ AWKWARD = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("model", ALL_MODELS)
 @pytest.mark.parametrize("case", AWKWARD)
 @pytest.mark.filterwarnings("ignore:On held-out rows")  # The forecasts are noise.

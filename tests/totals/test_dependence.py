@@ -15,7 +15,7 @@ from benchmarks.totals import policies
 from tests.combining.tables import KEYS, normal
 from tests.helpers import DECILES, NormalModel
 
-pytestmark = pytest.mark.usefixtures("few_draws")
+pytestmark = [pytest.mark.slow, pytest.mark.usefixtures("few_draws")]
 OLD, NEW = np.arange(400).repeat(10), np.arange(300).repeat(25)
 
 

@@ -26,6 +26,7 @@ def coverages(model, n_rows, nominals, repetitions):
     return np.diff(expon.cdf(ends))[:, :, 0].T
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_rows", [19, 20, 28, 50, 200])
 def test_split_coverage_lies_in_its_band(n_rows):
     narrow = FrozenEstimator(NormalModel(spread=0.01).fit(ORIGIN, [5]))

@@ -13,6 +13,8 @@ from quantile_ensemble.forecasting._drifting_level import STEADY, fit_levels
 from quantile_ensemble.forecasting._widening import Widening
 from tests.helpers import DECILES
 
+pytestmark = pytest.mark.slow
+
 T = np.arange(330.0)
 N_PAST = 300
 

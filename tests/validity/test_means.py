@@ -13,6 +13,8 @@ from quantile_ensemble._maths.pareto import fit_peaks
 from quantile_ensemble._maths.point_masses import find_point_masses
 from tests.helpers import fresh
 
+pytestmark = pytest.mark.slow
+
 BOOSTER = qe.LGBMQuantileRegressor(random_state=0)
 MODELS = {
     "booster": BOOSTER,

@@ -11,6 +11,8 @@ from quantile_ensemble._tables.reading import read_data
 from quantile_ensemble.metrics import pinball_loss
 from tests.helpers import BASE_MODELS, DECILES, fresh
 
+pytestmark = pytest.mark.slow
+
 
 def idle_categories(n_shops, rng):
     return pd.DataFrame({"shop": [f"shop {i}" for i in rng.choice(n_shops, 240)]})

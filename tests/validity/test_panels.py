@@ -21,6 +21,8 @@ from quantile_ensemble.forecasting._time_columns import roles_of
 from quantile_ensemble.inspection import BacktestDisplay, leaderboard
 from tests.helpers import DECILES
 
+pytestmark = pytest.mark.slow
+
 WIDTH = 2 * norm.ppf(0.9)
 
 

@@ -18,6 +18,8 @@ from quantile_ensemble._maths.shrinkage import Variances
 from quantile_ensemble.inspection import CoverageDisplay, leaderboard
 from tests.helpers import DECILES, NormalModel
 
+pytestmark = pytest.mark.slow
+
 BOOSTER = qe.LGBMQuantileRegressor(random_state=0)
 
 

@@ -7,6 +7,8 @@ import quantile_ensemble as qe
 from benchmarks.calibration import failures
 from benchmarks.simulation import run_cell
 
+pytestmark = pytest.mark.slow
+
 CELLS = [
     ("continuous", "30 rows"),
     ("counts", "many categories"),

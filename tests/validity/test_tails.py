@@ -7,6 +7,8 @@ from scipy import stats
 import quantile_ensemble as qe
 from quantile_ensemble._maths.levels import interpolate
 
+pytestmark = pytest.mark.slow
+
 NOISES = {
     "normal": stats.norm(),
     "lognormal": stats.lognorm(1),

@@ -13,6 +13,8 @@ import quantile_ensemble as qe
 from quantile_ensemble.metrics import pinball_loss
 from tests.helpers import is_finite_and_ordered, linear_data
 
+pytestmark = pytest.mark.slow
+
 LEVELS = np.array([0.01, 0.05, 0.1, 0.25, 0.5, 0.75, 0.9, 0.95, 0.99])
 PERCENTS = np.arange(1, 100) / 100
 
