@@ -47,10 +47,11 @@ def test_a_tripled_table_gives_the_same_model_and_one_warning(model):
 def test_uneven_duplicates_count_as_weights(model):
     copies = np.arange(len(y)) % 4 + 1
     merging = fresh(model, merge_duplicates=True)
-    assert_allclose(
-        merging.fit(X.repeat(copies, axis=0), y.repeat(copies)).predict(X),
-        fresh(model).fit(X, y, copies).predict(X),
-    )
+    merging.fit(X.repeat(copies, axis=0), y.repeat(copies))
+    if isinstance(model, qe.GaussianProcessQuantileRegressor):
+        # It also notes that 270 of the 300 rows were repeats, which weights cannot say.
+        assert vars(merging._posterior_).pop("repeated") == pytest.approx(0.9)
+    assert_allclose(merging.predict(X), fresh(model).fit(X, y, copies).predict(X))
 
 
 @expects_copies
