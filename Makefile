@@ -45,7 +45,7 @@ test-gpu: $(VENV)/extra-benchmark
 test-oldest:
 	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python -m pip install --quiet $(FLOORS) \
-		matplotlib polars pyarrow pytest pytest-xdist pyyaml quantile-forest scoringrules
+		matplotlib polars pyarrow pytest pytest-xdist pyyaml quantile-forest scoringrules skops
 	$(TEST_ENV) $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(QUICK_TESTS)
 
 doc: $(VENV)/extra-doc

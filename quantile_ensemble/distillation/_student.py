@@ -79,8 +79,8 @@ class DistilledQuantileRegressor(TrainingParameters, LayerParameters, Wrapper):
 
     The net learns the model's distributions at the training rows and at perturbed
     ones, and then predicts alone. See :doc:`/reference/distillation`. Unlike in the
-    other nets,
-    "auto" always trains one copy, and holds out at most a tenth of the rows.
+    other nets, "auto" always trains one copy, and holds out at most a tenth of the
+    rows.
 
     Parameters
     ----------
