@@ -35,11 +35,11 @@ from quantile_ensemble._tables.data import Data
 from quantile_ensemble._typing import FloatArray, Rows, Split
 from quantile_ensemble.models._base import StandardForecasts, StandardizedRegressor
 from quantile_ensemble.models._spread import Spread, StartingShapes
+from quantile_ensemble.models._tree_blocks import predict_in_blocks
 
 _N_ANCHORS = 9
 _ROWS_BEYOND = 10
 _PATIENCE = 15
-_MANY_ROWS, _TREES_AT_ONCE = 1000, 25
 # Of more columns than this and than rows, a booster gets only the most promising.
 _MAX_COLUMNS, _N_SCREENED = 1000, 200
 # Under a deadline: the mean's share of the time, and the fewest trees that it gets.
@@ -290,7 +290,9 @@ class LGBMQuantileRegressor(StandardizedRegressor):
         self, boosters: list[lgb.Booster], features: FloatArray
     ) -> FloatArray:
         threads = self._n_threads(len(features))
-        return np.column_stack([_predict(b, features, threads) for b in boosters])
+        return np.column_stack(
+            [predict_in_blocks(b, features, threads) for b in boosters]
+        )
 
     def _n_threads(self, n_rows: int) -> int:
         # On few rows, threads spend more time waiting for each other than they save.
@@ -324,18 +326,6 @@ class LGBMQuantileRegressor(StandardizedRegressor):
             "seed": seed,
             "verbosity": -1,
         }
-
-
-def _predict(booster: lgb.Booster, features: FloatArray, threads: int) -> FloatArray:
-    """Pass many rows through a few trees at a time, which then stay in the cache."""
-    n_rows, n_columns = features.shape
-    if n_rows < _MANY_ROWS:
-        return np.asarray(booster.predict(features, num_threads=threads))
-    step = max(_TREES_AT_ONCE, n_columns)  # Each call copies each row.
-    starts = range(0, booster.num_trees(), step)
-    return np.sum(
-        [booster.predict(features, i, step, num_threads=threads) for i in starts], 0
-    )
 
 
 def _pinball(level: float) -> dict[str, Any]:

@@ -19,6 +19,8 @@ from tests.helpers import (
     ALL_MODELS,
     BASE_MODELS,
     LEVELS,
+    STUDENT,
+    TABLE_MODELS,
     NormalModel,
     fresh,
     linear_data,
@@ -47,6 +49,26 @@ def test_lightgbms_threads_change_nothing():
     X, y = linear_data(20_000)
     model = qe.LGBMQuantileRegressor(n_estimators=3, quantiles=LEVELS, random_state=0)
     assert_array_equal(*(fresh(model, n_jobs=n).fit(X, y).predict(X) for n in (1, 2)))
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        *TABLE_MODELS,
+        STUDENT,
+        qe.LGBMQuantileRegressor(quantiles=LEVELS, learning_rate=0.02),
+        qe.GaussianProcessQuantileRegressor(
+            max_steps=2, max_exact_rows=1, n_neighbors=4
+        ),
+    ],
+)
+def test_threads_can_predict_with_one_model_at_once(model):
+    model = fresh(model).fit(X, y)
+    tables = [linear_data(n_rows, seed=1)[0] for n_rows in (2000, 500)] * 4
+    with ThreadPoolExecutor(4) as pool:
+        together = list(pool.map(model.predict_quantiles, tables))
+    alone = [model.predict_quantiles(table) for table in tables[:2]]
+    assert_array_equal(np.vstack(together), np.vstack(alone * 4))
 
 
 def global_state():
