@@ -13,7 +13,7 @@ FLOORS = $(shell sed -n '/^install_requires/,/^$$/s/>=/==/p' setup.cfg) pandas==
 TEST_ENV = OMP_NUM_THREADS=1 OMP_WAIT_POLICY=passive MPLBACKEND=agg
 # In the order of the files, a run ends with short tests and no worker is left idle.
 PYTEST = $(TEST_ENV) $(BIN)/pytest -n 2 --dist loadfile --no-loadscope-reorder
-QUICK_TESTS = tests/aggregators tests/conformal tests/hub tests/tables \
+OLDEST_TESTS = tests/aggregators tests/conformal tests/hub tests/tables \
 	tests/estimator/test_contract.py tests/models/test_gaussian_process.py \
 	tests/nn/test_callbacks.py tests/stacking/test_self_check.py tests/test_distribution.py
 
@@ -46,7 +46,7 @@ test-oldest:
 	test -x $(OLDEST)/bin/python || $(PYTHON) -m venv $(OLDEST)
 	$(OLDEST)/bin/python -m pip install --quiet $(FLOORS) \
 		matplotlib polars pyarrow pytest pytest-xdist pyyaml quantile-forest scoringrules skops
-	$(TEST_ENV) $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(QUICK_TESTS)
+	$(TEST_ENV) $(OLDEST)/bin/python -m pytest -n 2 --dist loadfile $(OLDEST_TESTS)
 
 doc: $(VENV)/extra-doc
 	$(BIN)/sphinx-build -W --keep-going -b html doc doc/_build/html

@@ -33,11 +33,16 @@ def cut(values: np.ndarray, n_bins: int) -> Rows:
     return np.unique(places, return_inverse=True)[1]
 
 
-def labelled_bins(values: np.ndarray, n_bins: int) -> tuple[Rows, list[str]]:
+def labelled_bins(
+    values: np.ndarray, n_bins: int, declared: Sequence[str] = ()
+) -> tuple[Rows, list[str]]:
     """Give each category a bin, and cut numbers or dates into bins of like size."""
     if values.dtype == object:
-        categories, codes = np.unique(values, return_inverse=True)
-        return codes, list(categories)
+        labels, codes = np.unique(values, return_inverse=True)
+        ranks = {label: rank for rank, label in enumerate(declared)}
+        keys = [(ranks.get(label, len(ranks)), _natural_key(label)) for label in labels]
+        order = sorted(range(len(labels)), key=keys.__getitem__)
+        return np.argsort(order)[codes], list(labels[order])
     codes = cut(values, n_bins)
     return codes, [_describe(values[codes == code]) for code in range(codes.max() + 1)]
 
@@ -53,17 +58,13 @@ def few_bins(
     if values.dtype != object:
         has_many = n_bins == "auto" and len(np.unique(values)) > most
         return labelled_bins(values, _MAX_RANGES if has_many else most)
-    codes, labels = labelled_bins(values, most)
+    codes, labels = labelled_bins(values, most, declared)
     heaviest = np.argsort(-np.bincount(codes, weight), kind="stable")
-    kept = heaviest if len(labels) <= most else heaviest[: most - 1]
-    ranks = {label: rank for rank, label in enumerate(declared)}
-    order = sorted(
-        kept, key=lambda c: (ranks.get(labels[c], len(ranks)), _natural_key(labels[c]))
-    )
-    renumbered = np.full(len(labels), len(order))
-    renumbered[order] = np.arange(len(order))
-    others = [f"{n:,} others"] if (n := len(labels) - len(order)) else []
-    return renumbered[codes], [labels[code] for code in order] + others
+    kept = np.sort(heaviest if len(labels) <= most else heaviest[: most - 1])
+    renumbered = np.full(len(labels), len(kept))
+    renumbered[kept] = np.arange(len(kept))
+    others = [f"{n:,} others"] if (n := len(labels) - len(kept)) else []
+    return renumbered[codes], [labels[code] for code in kept] + others
 
 
 def label_bins(ax: Any, labels: list[str]) -> None:

@@ -19,6 +19,7 @@ from quantile_ensemble.inspection._support import (
     BAND,
     as_text,
     axes_or_new,
+    declared_order,
     find_feature,
     read_feature,
     sampling_band,
@@ -259,7 +260,7 @@ class CoverageDisplay:
         if (weight := check_weights(sample_weight, len(q))) is not None:
             values = values[weight > 0]
         given = check_interval(y, q, quantiles, coverage, weight)
-        codes, bins = labelled_bins(values, n_bins)
+        codes, bins = labelled_bins(values, n_bins, declared_order(feature))
         counts, observed = (
             effective_counts(codes, given.weights).round().astype(np.intp),
             given.coverage_by(codes),

@@ -10,7 +10,11 @@ from sklearn.multioutput import MultiOutputRegressor
 from sklearn.pipeline import make_pipeline
 
 import quantile_ensemble as qe
-from quantile_ensemble.inspection import ActualExpectedDisplay, FanChartDisplay
+from quantile_ensemble.inspection import (
+    ActualExpectedDisplay,
+    CoverageDisplay,
+    FanChartDisplay,
+)
 
 rng = np.random.default_rng(0)
 X = pd.DataFrame(
@@ -112,6 +116,16 @@ def test_ordered_categories_keep_their_order(library):
         assert review.bins == fan.pools.labels == ["low", "medium", "high"]
         assert_allclose(review.actual, [5, 9, 1], atol=0.2)
         assert_allclose(fan.y.reshape(3, -1).mean(axis=1), review.actual)
+        # The shifted grade alone is missed.
+        coverage = CoverageDisplay.from_estimator(
+            model,
+            table,
+            target + 99 * (codes == 2),
+            feature=feature,
+            ax=Figure().subplots(),
+        )
+        assert coverage.bins == review.bins
+        assert list(coverage.observed > 0) == [True, True, False]
 
 
 def test_bad_input(model):

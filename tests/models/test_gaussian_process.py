@@ -107,7 +107,7 @@ def test_the_likelihood_and_its_gradient():
     )
 
 
-def test_with_all_rows_as_neighbours_only_the_trend_differs():
+def test_more_neighbours_come_closer_to_the_exact_process():
     X, y = linear_data(60)
     model = qe.GaussianProcessQuantileRegressor(random_state=0)
     exact = model.fit(X, y).predict(NEW)
